@@ -77,7 +77,7 @@ fn pass(input: &[u8]) -> bool {
     }
     let Ok(signed) = SignedPass::parse(input, json::DEFAULT_DEPTH) else { return false };
     let stored =
-        SignedPass::parse(&serde_json::to_vec(&signed).unwrap(), json::DEFAULT_DEPTH).unwrap();
+        SignedPass::parse(signed.to_json().unwrap().as_bytes(), json::DEFAULT_DEPTH).unwrap();
     assert_eq!(stored.hash(), signed.hash());
     assert!(signed.check(&GATE_KEY.public()).is_err());
     true

@@ -2,6 +2,7 @@
 
 use std::fmt;
 
+use serde::Serialize;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
 use serde_json::{Map, Value};
 
@@ -36,6 +37,13 @@ pub fn canonical(value: &Value) -> Result<String, JsonError> {
         serde_json_canonicalizer::to_string(value)
     };
     Ok(text?)
+}
+
+/// Writes a pass or a receipt, whose fields are in key order, into a buffer that seldom has to grow.
+pub(crate) fn document(value: &impl Serialize) -> serde_json::Result<String> {
+    let mut text = Vec::with_capacity(4096);
+    serde_json::to_writer(&mut text, value)?;
+    String::from_utf8(text).map_err(de::Error::custom)
 }
 
 /// Whether `serde_json` already writes `value` as RFC 8785 does.

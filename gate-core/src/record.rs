@@ -6,9 +6,8 @@
 use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
-use serde_json::value::RawValue;
 
-use crate::{Action, Decision, Digest, Envelope, Holder, Reason, Timestamp, named_enum};
+use crate::{Action, Decision, Digest, Envelope, Holder, Reason, Timestamp, json, named_enum};
 
 /// The version of the record and export formats.
 pub const FORMAT: u32 = 1;
@@ -70,7 +69,7 @@ pub struct Link {
     pub seq: u64,
 }
 
-/// A receipt.
+/// A receipt, but for its `pass`.
 #[derive(Serialize)]
 pub(crate) struct DecisionRecord<'a> {
     pub action: &'a Action,
@@ -89,8 +88,6 @@ pub(crate) struct DecisionRecord<'a> {
     pub issuer_key: Option<String>,
     pub kind: Kind,
     pub mode: Mode,
-    #[serde(skip_serializing_if = "Option::is_none")]
-    pub pass: Option<&'a RawValue>,
     pub pass_source: PassSource,
     pub prev: Digest,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -103,6 +100,20 @@ pub(crate) struct DecisionRecord<'a> {
     pub seq: u64,
     pub snapshot: Option<SnapshotNote<'a>>,
     pub units: u64,
+}
+
+impl DecisionRecord<'_> {
+    /// The whole receipt. `pass` is canonical already, so it goes in without being read again.
+    pub(crate) fn text(&self, pass: Option<&str>) -> serde_json::Result<String> {
+        let mut text = json::document(self)?;
+        // No later member has this key, and inside a string its quotes would be escaped.
+        let next_member = memchr::memmem::rfind(text.as_bytes(), br#","pass_source":"#);
+        if let Some((pass, at)) = pass.zip(next_member) {
+            let rest = text.split_off(at);
+            text.extend([r#","pass":"#, pass, &rest]);
+        }
+        Ok(text)
+    }
 }
 
 /// What is recorded about a request though it is no part of the action.

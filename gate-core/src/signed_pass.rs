@@ -1,11 +1,10 @@
 //! A pass with its envelope: reading, signing, and checking the signature.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
-use serde::ser::SerializeStruct;
-use serde::{Deserialize, Serialize, Serializer};
+use serde::{Deserialize, Serialize};
 use serde_json::Value;
-use serde_json::value::RawValue;
 use sha2::{Digest as _, Sha256};
 
 use crate::holder::is_identifier;
@@ -14,6 +13,8 @@ use crate::pass::{self, Pass};
 use crate::{Digest, PublicKey, Purpose, Reason, SecretKey, Verdict};
 
 const ALGORITHM: &str = "Ed25519";
+const BEFORE_ENVELOPE: &str = r#"{"envelope":"#;
+const BEFORE_PASS: &str = r#","pass":"#;
 
 // Fields are in key order: the struct is written straight into canonical JSON.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,7 +32,7 @@ pub struct SignedPass {
     pass: Pass,
     envelope: Envelope,
     /// The pass in canonical form, as receipts hold it.
-    text: Box<RawValue>,
+    text: String,
     /// Computed here; the pass and the envelope each claim one too.
     hash: Digest,
     action_fingerprint: Digest,
@@ -59,20 +60,19 @@ impl SignedPass {
         Self::from_parts(pass, &envelope)
     }
 
-    /// Reads what [`Serialize`] wrote. It hashes the text as it stands, which is several times
+    /// Reads what [`to_json`](Self::to_json) wrote. It hashes the text as it stands, which is several times
     /// quicker, so a pass in any other spelling fails its check.
     pub fn parse_canonical(text: &str) -> Result<Self, Verdict> {
-        #[derive(Deserialize)]
-        struct Document {
-            envelope: Envelope,
-            pass: Box<RawValue>,
-        }
-        let Document { envelope, pass: text } = serde_json::from_str(text).map_err(malformed)?;
-        let pass: Pass = serde_json::from_str(text.get()).map_err(malformed)?;
+        let members = text.strip_prefix(BEFORE_ENVELOPE).and_then(|text| text.strip_suffix('}'));
+        let (envelope, text) = members
+            .and_then(|members| members.split_once(BEFORE_PASS))
+            .ok_or_else(|| malformed("it is not in canonical form"))?;
+        let envelope: Envelope = serde_json::from_str(envelope).map_err(malformed)?;
+        let pass: Pass = serde_json::from_str(text).map_err(malformed)?;
         check_form(&pass, &envelope).map_err(malformed)?;
-        let (hash, _) = hash_without(text.get(), envelope.pass_hash);
+        let (hash, _) = hash_without(text, envelope.pass_hash);
         let action_fingerprint = Digest::of(pass.action_binding.canonical_action.get());
-        Ok(Self { pass, envelope, text, hash, action_fingerprint })
+        Ok(Self { pass, envelope, text: text.to_owned(), hash, action_fingerprint })
     }
 
     pub(crate) fn from_parts(mut value: Value, envelope: &Value) -> Result<Self, Verdict> {
@@ -81,7 +81,7 @@ impl SignedPass {
         check_form(&pass, &envelope).map_err(malformed)?;
 
         let canonical = |value: &Value| json::canonical(value).map_err(malformed);
-        let text = RawValue::from_string(canonical(&value)?).map_err(malformed)?;
+        let text = canonical(&value)?;
         let action_fingerprint =
             Digest::of(canonical(&value["action_binding"]["canonical_action"])?);
         json::take(&mut value, "pass_hash");
@@ -93,9 +93,9 @@ impl SignedPass {
         // Written once, around a stand-in for the hash that nothing else in the pass can equal.
         let stand_in = Digest(rand::random());
         pass.pass_hash = Some(stand_in);
-        let draft = canonical_text(&pass)?;
-        let (hash, [before, after]) = hash_without(&draft, stand_in);
-        let text = RawValue::from_string([before, &hash_member(hash), after].concat())?;
+        let mut text = canonical_text(&pass)?;
+        let (hash, member) = hash_without(&text, stand_in);
+        text.replace_range(member, &hash_member(hash));
         pass.pass_hash = Some(hash);
         let envelope = Envelope {
             algorithm: ALGORITHM.to_owned(),
@@ -148,8 +148,14 @@ impl SignedPass {
         self.hash
     }
 
-    pub(crate) fn text(&self) -> &RawValue {
+    pub(crate) fn text(&self) -> &str {
         &self.text
+    }
+
+    /// `{"envelope": …, "pass": …}` in canonical form.
+    pub fn to_json(&self) -> serde_json::Result<String> {
+        let envelope = serde_json::to_string(&self.envelope)?;
+        Ok([BEFORE_ENVELOPE, &envelope, BEFORE_PASS, &self.text, "}"].concat())
     }
 }
 
@@ -159,24 +165,16 @@ impl Minted {
     }
 }
 
-impl Serialize for SignedPass {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        let mut document = serializer.serialize_struct("SignedPass", 2)?;
-        document.serialize_field("envelope", &self.envelope)?;
-        document.serialize_field("pass", &self.text)?;
-        document.end()
-    }
-}
-
 fn hash_member(hash: Digest) -> String {
     format!(r#""pass_hash":"{hash}","#)
 }
 
 /// Hashes the canonical text of a pass but for its `pass_hash` member, which holds `stated`.
-/// Also returns the text on either side of that member.
-fn hash_without(text: &str, stated: Digest) -> (Digest, [&str; 2]) {
-    let (before, after) = text.split_once(&hash_member(stated)).unwrap_or((text, ""));
-    (Sha256::new().chain_update(before).chain_update(after).into(), [before, after])
+/// Also returns where that member is.
+fn hash_without(text: &str, stated: Digest) -> (Digest, Range<usize>) {
+    let (text, member) = (text.as_bytes(), hash_member(stated));
+    let at = memchr::memmem::find(text, member.as_bytes()).map_or(0..0, |at| at..at + member.len());
+    (Sha256::new().chain_update(&text[..at.start]).chain_update(&text[at.end..]).into(), at)
 }
 
 fn malformed(cause: impl std::fmt::Display) -> Verdict {
@@ -210,7 +208,7 @@ fn canonical_text(pass: &Pass) -> Result<String, JsonError> {
         && pass.authority.granted.constraints.as_ref().is_none_or(plain)
         && json::is_plain(&pass.risk.score)
     {
-        return Ok(serde_json::to_string(pass)?);
+        return Ok(json::document(pass)?);
     }
     json::canonical(&serde_json::to_value(pass)?)
 }

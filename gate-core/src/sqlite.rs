@@ -3,6 +3,7 @@
 use std::path::Path;
 use std::time::Duration;
 
+use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 
 #[derive(Debug, thiserror::Error)]
@@ -31,6 +32,8 @@ pub fn open(
     let mut db = Connection::open_with_flags(path, flags)?;
     db.busy_timeout(lock_timeout)?;
     db.set_prepared_statement_cache_capacity(64);
+    // Otherwise a statement whose plan could depend on a parameter is compiled at every use.
+    db.set_db_config(DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     db.execute_batch(
         "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA foreign_keys = ON",
     )?;

@@ -56,7 +56,7 @@ impl Issuer {
                 Some(scope.constraints.clone().unwrap_or_default());
         }
         if let Some(why) = permit.review {
-            if request.shadow {
+            if request.without_review {
                 return Err(Verdict::new(Reason::ApprovalRequired, why));
             }
             let (request, limits) = (request.clone(), self.settings.reviews);
@@ -85,10 +85,9 @@ impl Issuer {
         // Minting first costs a repeat one wasted signature, and saves every other request a
         // second transaction. A pass that is not stored never leaves this function.
         let fresh = match self.mint(request).await {
-            Ok(minted) => Ok((
-                serde_json::to_string(minted.signed())?,
-                minted.signed().pass().validity.expires_at,
-            )),
+            Ok(minted) => {
+                Ok((minted.signed().to_json()?, minted.signed().pass().validity.expires_at))
+            }
             Err(verdict) => Err(verdict),
         };
         let key = (gate.to_owned(), request.operation_id.clone());

@@ -27,9 +27,9 @@ pub struct MintRequest {
     pub scope: Option<Scope>,
     /// The start of the content, for an approver.
     pub preview: Option<String>,
-    /// The gate is in shadow mode: open no review, and use no approval.
-    #[serde(default)]
-    pub shadow: bool,
+    /// Open no review, and use no approval. A gate in shadow mode always asks so.
+    #[serde(default, rename = "shadow")]
+    pub without_review: bool,
 }
 
 /// Reports a ledger's head, and asks for news.

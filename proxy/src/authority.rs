@@ -86,6 +86,10 @@ impl Authority {
         self.failure.lock().is_none()
     }
 
+    pub fn is_local(&self) -> bool {
+        matches!(self.link, IssuerLink::Local(_))
+    }
+
     pub async fn mint(&self, request: &MintRequest) -> Result<VerifiedPass, Verdict> {
         match &self.link {
             IssuerLink::Local(issuer) => self.trust.adopt(issuer.mint(request).await?),
@@ -192,8 +196,7 @@ impl Authority {
     /// to an old state shows by a low number with a late time.
     fn was_overtaken(&self, number: u64, issued_at: Timestamp) -> bool {
         // Issuers in several processes take their numbers and their times in no common order.
-        let overlap =
-            Duration::from_secs(if matches!(self.link, IssuerLink::Local(_)) { 10 } else { 0 });
+        let overlap = Duration::from_secs(if self.is_local() { 10 } else { 0 });
         let status = self.ledger.status();
         status
             .snapshot

@@ -83,6 +83,9 @@ pub enum Offer {
         /// Another pass can be had, so a stale one gives [`Ruling::Stale`].
         replaceable: bool,
     },
+    /// An inline pass, minted on the presumption that the attempt has no [`Leads`](super::Leads).
+    /// That spares most requests a read. If it may have some after all, the pass is stale.
+    Presumed(VerifiedPass),
     /// There is no usable pass. The ledger only records why.
     Refusal { verdict: Verdict, source: PassSource },
 }
@@ -184,6 +187,10 @@ impl InFlight {
     pub(super) fn hold(&self, receipt: u64) -> Held {
         self.0.lock().insert(receipt);
         Held { receipt, set: self.clone() }
+    }
+
+    pub(super) fn count(&self) -> usize {
+        self.0.lock().len()
     }
 
     pub(super) fn contains(&self, receipt: u64) -> bool {

@@ -20,8 +20,10 @@ impl Ledger {
         self.writer
             .run(move |txn| match offer {
                 Offer::Pass { pass, source, replaceable } => {
-                    txn.judge(attempt, &pass, source, replaceable)
+                    let others = txn.watched(attempt.slot)?;
+                    txn.judge(attempt, &pass, source, replaceable, &others)
                 }
+                Offer::Presumed(pass) => txn.judge_presumed(attempt, &pass),
                 Offer::Refusal { verdict, source } => txn.conclude(attempt, source, verdict),
             })
             .await
@@ -43,12 +45,23 @@ impl Ledger {
 }
 
 impl Txn<'_> {
+    fn judge_presumed(&mut self, attempt: Arc<Attempt>, pass: &VerifiedPass) -> Result<Ruling> {
+        let others = self.watched(attempt.slot)?;
+        if self.status.may_have_leads(&attempt) || !others.is_empty() {
+            let detail = "a prepared pass or an earlier admission may come first";
+            return Ok(Ruling::Stale(Verdict::new(Reason::PassMissing, detail)));
+        }
+        self.judge(attempt, pass, PassSource::Inline, true, &others)
+    }
+
+    /// `others` are the watched writes to the same place.
     fn judge(
         &mut self,
         attempt: Arc<Attempt>,
         pass: &VerifiedPass,
         source: PassSource,
         replaceable: bool,
+        others: &[Watched],
     ) -> Result<Ruling> {
         let (nonce, pass_id_used_by) = self.spent(pass)?;
         if let NonceState::Spent { receipt, .. } = nonce
@@ -65,7 +78,6 @@ impl Txn<'_> {
             return Ok(Ruling::Stale(replay(receipt, Some(state))));
         }
 
-        let others = self.watched(attempt.slot)?;
         let unsettled =
             others.iter().find(|other| !other.state.is_settled() && source != PassSource::Inline);
         let quota = self.quota(pass)?;
@@ -92,7 +104,7 @@ impl Txn<'_> {
         }
         let charge = if verdict.executes() { self.consume(pass, &attempt, quota)? } else { None };
         let ruling = self.record_decision(attempt, Some(pass), source, verdict, charge)?;
-        self.supersede(&ruling, &others)?;
+        self.supersede(&ruling, others)?;
         Ok(ruling)
     }
 
@@ -219,7 +231,7 @@ impl Txn<'_> {
         let (mode, now, (receipt, prev)) =
             (self.context.options.mode, self.status.now, self.next());
         let approval = pass.and_then(|pass| pass.authority.approval.as_ref());
-        let body = serde_json::to_string(&DecisionRecord {
+        let record = DecisionRecord {
             action: &attempt.action,
             approver: approval.map(|approval| approval.approver.as_str()),
             at: now,
@@ -232,7 +244,6 @@ impl Txn<'_> {
             issuer_key: pass.map(|pass| pass.key().to_base64()),
             kind: Kind::Decision,
             mode,
-            pass: pass.map(|pass| pass.signed().text()),
             pass_source: source,
             prev,
             quota,
@@ -250,7 +261,8 @@ impl Txn<'_> {
                 state_digest: &snapshot.bindings.state_digest,
             }),
             units: verdict.executes().into(),
-        })?;
+        };
+        let body = record.text(pass.map(|pass| pass.signed().text()))?;
         self.append(body);
 
         if attempt.effect == Effect::Nothing || !(verdict.executes() || mode == Mode::Shadow) {

@@ -66,7 +66,7 @@ impl Ledger {
                     txn.transition(receipt, &outcome)?;
                 }
                 let sql = "UPDATE effects SET read_back = 0, superseded = ?2 WHERE receipt = ?1";
- txn.execute(sql, params![receipt, superseded || overwritten])?;
+                txn.execute(sql, params![receipt, superseded || overwritten])?;
                 Ok(true)
             })
             .await
@@ -87,7 +87,6 @@ impl Txn<'_> {
         valid_until: Option<Timestamp>,
     ) -> Result<()> {
         self.admitted = true;
-
         self.execute(
             "INSERT INTO effects (receipt, slot, effect, claim, idempotency, expires_at, gate, state, changed_at,
                                   superseded, joinable, read_back, watched, target_slot)
@@ -102,7 +101,7 @@ impl Txn<'_> {
                 self.context.gate,
                 self.status.now,
                 attempt.effect == Effect::Repeatable && valid_until.is_some(),
- attempt.action.target_slot(),
+                attempt.action.target_slot(),
             ],
         )
     }

@@ -1,7 +1,7 @@
 //! Passes that were made ahead of their request, and wait for it here.
 
 use super::Ledger;
-use super::db::{Result, params, present};
+use super::db::{LedgerError, Result, Row, params, present};
 use super::packing::pack;
 use super::txn::Txn;
 use crate::evaluate::NonceState;
@@ -62,7 +62,7 @@ impl Ledger {
         pass: &VerifiedPass,
         limits: PreparedLimits,
     ) -> Result<Result<(), Verdict>> {
-        let (body, pass) = (pack(serde_json::to_string(pass.signed())?), pass.clone());
+        let (body, pass) = (pack(pass.signed().to_json()?), pass.clone());
         self.options.trust.remember(&pass);
         self.writer.run(move |txn| txn.keep_prepared(&pass, &body, limits)).await
     }
@@ -93,7 +93,7 @@ impl Ledger {
 }
 
 pub(super) fn parse(body: &str) -> Result<SignedPass> {
-    SignedPass::parse_canonical(body).map_err(|verdict| super::LedgerError::Damaged(verdict.detail))
+    SignedPass::parse_canonical(body).map_err(|verdict| LedgerError::Damaged(verdict.detail))
 }
 
 fn claim_of(signed: &SignedPass) -> Digest {
@@ -134,6 +134,7 @@ impl Txn<'_> {
         )?;
         self.add_to_counter(&share, 1);
         self.add_to_counter(HELD, 1);
+        self.status.has_prepared = true;
         Ok(Ok(()))
     }
 
@@ -143,9 +144,16 @@ impl Txn<'_> {
         pass_id: &str,
         end: PreparedEnd,
     ) -> Result<()> {
-        let sql = "DELETE FROM prepared WHERE claim = ?1 AND pass_id = ?2 RETURNING share";
-        let ended = self.query(sql, params![&claim.to_string(), pass_id])?;
-        self.count_ended(ended, end)
+        if !self.status.has_prepared {
+            return Ok(());
+        }
+        // Two statements, because SQLite builds a temporary table for each `RETURNING`.
+        let sql = "SELECT id, share FROM prepared WHERE claim = ?1 AND pass_id = ?2";
+        for mut row in self.query(sql, params![&claim.to_string(), pass_id])? {
+            self.execute("DELETE FROM prepared WHERE id = ?1", params![row.int()?])?;
+            self.count_ended([row], end)?;
+        }
+        Ok(())
     }
 
     pub(super) fn sweep_prepared(&mut self) -> Result<()> {
@@ -159,7 +167,11 @@ impl Txn<'_> {
         self.count_ended(ended, PreparedEnd::Superseded)
     }
 
-    fn count_ended(&mut self, shares: Vec<super::db::Row>, end: PreparedEnd) -> Result<()> {
+    fn count_ended(
+        &mut self,
+        shares: impl IntoIterator<Item = Row>,
+        end: PreparedEnd,
+    ) -> Result<()> {
         for mut row in shares {
             self.add_to_counter(&row.text()?, -1);
             self.add_to_counter(HELD, -1);

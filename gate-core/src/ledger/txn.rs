@@ -3,8 +3,10 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
+use super::admission::Attempt;
 use super::db::{Db, LedgerError, Param, Result, Row, params, present};
 use super::packing::pack;
+use super::prepared::HELD;
 use super::writer::Context;
 use crate::record::Link;
 use crate::{Digest, Purpose, Snapshot, Timestamp, Usage};
@@ -21,13 +23,16 @@ pub struct Status {
     /// Why the ledger spends nothing until an operator starts a new domain.
     pub fenced: Option<String>,
     pub snapshot: Option<Arc<Snapshot>>,
+    /// Whether any prepared pass is waiting.
+    pub(super) has_prepared: bool,
 }
 
 impl Status {
     /// Reads the ledger's own row, which has no snapshot in it.
     pub(super) fn read(db: &mut dyn Db) -> Result<Self> {
-        let sql = "SELECT domain, domain_since, head_seq, head_hash, clock, fenced FROM ledger";
-        let mut row = present(db.query_one(sql, &[])?)?;
+        let sql = "SELECT domain, domain_since, head_seq, head_hash, clock, fenced,
+                          (SELECT total FROM counters WHERE name = ?1) FROM ledger";
+        let mut row = present(db.query_one(sql, params![HELD])?)?;
         Ok(Self {
             domain: row.text()?,
             domain_since: row.time()?,
@@ -35,7 +40,13 @@ impl Status {
             now: row.time()?,
             fenced: row.opt_text()?,
             snapshot: None,
+            has_prepared: row.opt_int()? > Some(0),
         })
+    }
+
+    /// Whether there is cause to look for the attempt's [`Leads`](super::Leads) before minting.
+    pub fn may_have_leads(&self, attempt: &Attempt) -> bool {
+        self.has_prepared || attempt.has_key()
     }
 }
 

@@ -18,9 +18,9 @@ const MAX_QUEUED_JOBS: usize = 8192;
 /// How long an outcome waits for an admission to share its sync with.
 const LINGER: Duration = Duration::from_millis(2);
 /// A transaction with this many jobs shows that callers are queueing anyway. The next one then
-/// gathers for a moment, so that more of them share its sync, its signature and its pages.
+/// gathers for up to `GATHER`, so that more of them share its sync, signature and pages.
 const BUSY_BATCH: usize = 4;
-const GATHER: Duration = Duration::from_micros(600);
+const GATHER: Duration = Duration::from_millis(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 trait Job: Send {
@@ -59,6 +59,8 @@ struct Queue {
     reports: Vec<Report>,
     /// The thread is waiting with no time-out.
     parked: bool,
+    /// The thread is not to be woken for fewer jobs than this.
+    quorum: usize,
     stopping: bool,
 }
 
@@ -112,14 +114,17 @@ impl Writer {
     ) -> Result<T> {
         let (caller, answer) = oneshot::channel();
         let job = Box::new(Call { work: Some(work), value: None, caller });
-        {
+        let due = {
             let mut queue = self.shared.queue.lock();
             if queue.stopping || queue.jobs.len() >= MAX_QUEUED_JOBS {
                 return Err(LedgerError::Busy);
             }
             queue.jobs.push(job);
+            queue.jobs.len() >= queue.quorum
+        };
+        if due {
+            self.shared.wake.notify_one();
         }
-        self.shared.wake.notify_one();
         match tokio::time::timeout(self.deadline, answer).await {
             Ok(answer) => {
                 answer.unwrap_or_else(|_| Err(LedgerError::Store("its writer has stopped".into())))
@@ -183,9 +188,18 @@ impl Shared {
                 return;
             }
             if busy {
-                thread::sleep(GATHER);
+                self.gather(context.in_flight.count());
             }
         }
+    }
+
+    /// Waits until a third of the callers are queued. With more, the workers would run out of
+    /// requests while this thread has them all.
+    fn gather(&self, delivering: usize) {
+        let mut queue = self.queue.lock();
+        queue.quorum = (delivering + queue.jobs.len()) / 3;
+        self.wake.wait_while_for(&mut queue, |queue| queue.jobs.len() < queue.quorum, GATHER);
+        queue.quorum = 0;
     }
 
     /// Waits for work. `reports` holds the outcomes that a failed transaction left over.

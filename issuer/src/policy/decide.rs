@@ -139,7 +139,8 @@ impl Policy {
             ("principal", holder.principal_id.as_deref().unwrap_or_default()),
             ("session", holder.runtime_session_id.as_deref().unwrap_or_default()),
         ]);
-        let mut entities = vec![operation.clone()];
+        // All that an action has is its group, which only `in` can see.
+        let mut entities = Vec::from_iter(reads("in").then(|| operation.clone()));
         for (uid, attributes) in
             [(&principal, identity), (&target, texts(place(question.resource)))]
         {

@@ -14,6 +14,7 @@ use gate_core::{
     Action, Clock, Digest, PublicKey, SignedPass, SystemClock, Timestamp, json, printable,
 };
 use serde_json::json;
+use serde_json::value::RawValue;
 use sha2::{Digest as _, Sha256};
 
 use super::output::Listing;
@@ -162,7 +163,7 @@ impl Prepare {
             validity.expires_at,
             Span::secs(slack / 1000)
         );
-        say!("{}", super::output::json(&signed, false)?)
+        say!("{}", super::output::json(&RawValue::from_string(signed.to_json()?)?, false)?)
     }
 }
 

@@ -161,7 +161,7 @@ impl Reconcile {
             );
             let blobs;
             (blobs, marker) = listing::parse_page(
-                &response.bytes(MAX_PAGE_BYTES).await.map_err(|error| anyhow!(error))?,
+                &response.body.bytes(MAX_PAGE_BYTES).await.map_err(|error| anyhow!(error))?,
             )?;
             for blob in blobs {
                 let expected = history.blobs.remove(&blob.name);

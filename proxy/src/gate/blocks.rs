@@ -81,8 +81,8 @@ impl Gate {
             reply.head.headers.get("x-ms-error-code").is_some_and(|code| code == "BlobNotFound");
         let stored = match &mut reply.content {
             _ if staged.is_empty() => return Ok(reply),
-            Content::Streamed(response, _) => {
-                Some(response.bytes(2 * MAX_LIST_BYTES as usize).await.map_err(unreadable)?)
+            Content::Streamed(body, _) => {
+                Some(body.bytes(2 * MAX_LIST_BYTES as usize).await.map_err(unreadable)?)
             }
             Content::Whole(_) if only_staged => None,
             Content::Whole(_) => return Ok(reply),

@@ -28,7 +28,8 @@ const SKIPPABLE_BYTES: u64 = 64 << 10;
 const LINGER: Duration = Duration::from_secs(2);
 
 pub(super) struct Client {
-    session: HttpSession,
+    /// Boxed, since each future that takes a client by value holds a copy.
+    session: Box<HttpSession>,
     patience: Span,
     min_rate: Size,
     /// The body is not where the head says, so no more of it is read as one.
@@ -37,7 +38,7 @@ pub(super) struct Client {
 
 impl Client {
     pub(super) fn new(stream: Stream, limits: &Limits) -> Self {
-        let mut session = HttpSession::new(stream);
+        let mut session = Box::new(HttpSession::new(stream));
         // Reads are timed here, as a whole and not one by one.
         session.set_read_timeout(None);
         session.set_write_timeout(Some(limits.client_timeout.0));
@@ -230,15 +231,12 @@ impl Client {
             }
             Content::Streamed(..) => {}
         }
-        timeout(self.patience.0, self.session.write_response_header(Box::new(head)))
-            .await
-            .ok()?
-            .ok()?;
+        timeout(self.patience.0, self.session.write_response_header(head)).await.ok()?.ok()?;
         match content {
             Content::Whole(bytes) => self.write_chunk(&bytes).await?,
             // If the upstream breaks off, so does the answer: it must not look complete.
-            Content::Streamed(mut response, mut scrubber) => loop {
-                let chunk = response.chunk().await.ok()?;
+            Content::Streamed(mut body, mut scrubber) => loop {
+                let chunk = body.chunk().await.ok()?;
                 match &mut scrubber {
                     Some(scrubber) => {
                         self.write_chunk(&scrubber.push(chunk.as_deref()).ok()?).await?

@@ -122,7 +122,7 @@ impl Gate {
         let lease_until =
             self.ledger.status().snapshot.as_ref().map(|snapshot| snapshot.lease_until);
         let slack = pass.validity.slack(lease_until, SystemClock.now());
-        let text = serde_json::to_vec(pass.signed()).map_err(|error| unavailable(&error))?;
+        let text = pass.signed().to_json().map_err(|error| unavailable(&error))?;
         let header = BASE64_URL_SAFE_NO_PAD.encode(&text);
         let reply = Reply::new(201, text)
             .with("content-type", "application/json")

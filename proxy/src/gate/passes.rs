@@ -38,8 +38,11 @@ impl Gate {
         gone: Gone<'_>,
     ) -> Authorized {
         let ruling = match call.single(PASS_HEADER) {
-            Ok(Some(header)) => self.with_header(attempt, header, gone).await,
-            Ok(None) => self.without_header(call, attempt, body, gone).await,
+            Ok(Some(header)) => Box::pin(self.with_header(attempt, header, gone)).await,
+            Ok(None) => match self.presume_inline(call, attempt).await.transpose() {
+                Some(ruling) => ruling,
+                None => Box::pin(self.without_header(call, attempt, body, gone)).await,
+            },
             Err(repeated) => {
                 self.decline(
                     attempt,
@@ -133,6 +136,31 @@ impl Gate {
         )
     }
 
+    fn mints_inline(&self) -> bool {
+        self.config.issuer.inline.unwrap_or(true)
+    }
+
+    /// The short way for the usual request: no retry, nothing prepared, and no person needed. The
+    /// ledger checks the first two in its transaction. `None` has changed nothing.
+    async fn presume_inline(
+        &self,
+        call: Call<'_>,
+        attempt: &Arc<Attempt>,
+    ) -> Result<Option<Ruling>, LedgerError> {
+        let cheap_to_mint = self.mints_inline() && self.authority.is_local();
+        if !cheap_to_mint || self.ledger.status().may_have_leads(attempt) {
+            return Ok(None);
+        }
+        let request =
+            MintRequest { without_review: true, ..self.mint_request(call, attempt.action()) };
+        let started = Instant::now();
+        let Ok(pass) = self.authority.mint(&request).await else { return Ok(None) };
+        self.metrics.issue.observe(started.elapsed().as_secs_f64());
+        let _timer = self.metrics.commit.start_timer();
+        let ruling = self.ledger.admit(attempt, Offer::Presumed(pass.clone())).await?;
+        Ok(Some(ruling).filter(|ruling| !matches!(ruling, Ruling::Stale(_))))
+    }
+
     async fn without_header(
         &self,
         call: Call<'_>,
@@ -146,7 +174,7 @@ impl Gate {
         {
             return Ok(ruling);
         }
-        let inline = self.config.issuer.inline.unwrap_or(true);
+        let inline = self.mints_inline();
         let mut detail = "no pass came with the request, and none is prepared for it".to_owned();
         for signed in leads.prepared {
             let stale = match self.authority.trust.verify(signed.clone()) {
@@ -270,7 +298,7 @@ impl Gate {
             not_before: None,
             scope: None,
             preview: None,
-            shadow: self.config.mode == Mode::Shadow,
+            without_review: self.config.mode == Mode::Shadow,
         }
     }
 

@@ -10,7 +10,7 @@ use pingora_http::{IntoCaseHeaderName, ResponseHeader};
 use crate::azure::scrub::{self, ListingScrubber};
 use crate::azure::{DEFAULT_VERSION, error_body};
 use crate::problem::Problem;
-use crate::upstream::Response;
+use crate::upstream::{Response, ResponseBody};
 
 /// Errors and answers to writes are read whole. Azure's are a few hundred bytes.
 const MAX_SMALL_BODY: usize = 64 << 10;
@@ -28,7 +28,7 @@ const NOT_RELAYED: &[&str] = &[
 ];
 
 pub(super) struct Reply {
-    pub head: ResponseHeader,
+    pub head: Box<ResponseHeader>,
     pub content: Content,
     /// Admitted writes whose callers learn the outcome from this reply.
     pub tells: Vec<u64>,
@@ -36,7 +36,7 @@ pub(super) struct Reply {
 
 pub(super) enum Content {
     Whole(Bytes),
-    Streamed(Box<Response>, Option<ListingScrubber>),
+    Streamed(ResponseBody, Option<ListingScrubber>),
 }
 
 impl Reply {
@@ -45,7 +45,7 @@ impl Reply {
         parts.status = StatusCode::from_u16(status).unwrap_or(StatusCode::BAD_GATEWAY);
         // The builder keeps the case of names. It fails only for a bad status, which this is not.
         let head = ResponseHeader::build(parts.status, Some(8)).unwrap_or_else(|_| parts.into());
-        Self { head, content: Content::Whole(body.into()), tells: Vec::new() }
+        Self { head: head.into(), content: Content::Whole(body.into()), tells: Vec::new() }
     }
 
     /// An answer that the gate gives in Azure's place.
@@ -114,16 +114,15 @@ impl Reply {
 
     /// Passes on the upstream's answer, less anything that came from the gate's credential.
     pub(super) async fn relay(
-        mut response: Response,
+        Response { mut head, mut body }: Response,
         streamed: bool,
         scrubber: Option<ListingScrubber>,
     ) -> Self {
-        let mut head = response.head.clone();
         let withheld = |name: &&http::HeaderName| {
             NOT_RELAYED.contains(&name.as_str()) || name.as_str().starts_with("x-zerogate-")
         };
-        for name in response.head.headers.keys().filter(withheld) {
-            head.remove_header(name);
+        for name in Vec::from_iter(head.headers.keys().filter(withheld).cloned()) {
+            head.remove_header(&name);
         }
         if let Some(url) = head.remove_header("x-ms-copy-source") {
             let _ = head.insert_header(
@@ -131,18 +130,15 @@ impl Reply {
                 scrub::source_url(&String::from_utf8_lossy(url.as_bytes()), "&"),
             );
         }
-        let content = if streamed && response.status() < 400 {
+        let content = if streamed && head.status.as_u16() < 400 {
             if scrubber.is_some() {
                 head.remove_header(&CONTENT_LENGTH);
             }
-            Content::Streamed(Box::new(response), scrubber)
+            Content::Streamed(body, scrubber)
         } else {
-            let body = response.bytes(MAX_SMALL_BODY).await.unwrap_or_default();
-            let clean = scrub::error(
-                response.status(),
-                response.header("x-ms-error-code").unwrap_or("Unknown"),
-                &body,
-            );
+            let body = body.bytes(MAX_SMALL_BODY).await.unwrap_or_default();
+            let code = head.headers.get("x-ms-error-code").and_then(|code| code.to_str().ok());
+            let clean = scrub::error(head.status.as_u16(), code.unwrap_or("Unknown"), &body);
             Content::Whole(clean.map_or_else(|| body.into(), Bytes::from))
         };
         Self { head, content, tells: Vec::new() }

@@ -94,7 +94,7 @@ impl Gate {
                 Problem::new(503, "ZeroGateUpstreamUnreachable", failure.cause)
             })?;
             // If the block was refused, the list will be too, with the service's own reason.
-            let _ = response.bytes(64 << 10).await;
+            let _ = response.body.bytes(64 << 10).await;
         }
         self.spool.end_stage(&key, Ending::Committed(Digest::default()));
         Ok(())

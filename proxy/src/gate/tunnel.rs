@@ -138,17 +138,9 @@ impl Gate {
                 wire.extend([name.as_bytes(), b": ", value, b"\r\n"].concat());
             }
             wire.extend(b"\r\n");
-            let (mut chunks, mut next) = (body.chunks(), Some(bytes::Bytes::from(wire)));
-            while let Some(chunk) = next {
-                let written =
-                    timeout(self.config.limits.upstream_timeout.0, tunnel.socket.write_all(&chunk))
-                        .await;
-                written
-                    .map_err(std::io::Error::from)
-                    .flatten()
-                    .map_err(|error| unreachable(&error))?;
-                next = chunks.next().await.map_err(|error| unreachable(&error))?;
-            }
+            let written =
+                body.send(wire, &mut tunnel.socket, self.config.limits.upstream_timeout.0);
+            written.await.map_err(|error| unreachable(&error))?;
             Ok::<_, Problem>((tunnel, length))
         };
         match sent.await {

@@ -1,17 +1,19 @@
 //! Buffered bytes that cannot change between being hashed and being sent.
 
 use std::fs::File;
-use std::io;
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
+use std::time::Duration;
+use std::{io, mem};
 
 use bytes::Bytes;
 use gate_core::Digest;
 use parking_lot::Mutex;
-use tokio::task::JoinHandle;
+use tokio::io::{AsyncWrite, AsyncWriteExt};
+use tokio::time::timeout;
 
-use super::{CHUNK, Reservation, disk_failed};
+use super::{CHUNK, LARGE_CHUNK, Reservation, blocking, disk_failed};
 use crate::config::Size;
 use crate::problem::Problem;
 
@@ -70,6 +72,25 @@ impl Body {
         self.content.chunks()
     }
 
+    /// Writes `head` and then the body, with `patience` for each write. The head travels with the
+    /// first chunk, which saves a system call here and a wake-up at the other end.
+    pub async fn send(
+        &self,
+        mut head: Vec<u8>,
+        to: &mut (impl AsyncWrite + Unpin),
+        patience: Duration,
+    ) -> io::Result<()> {
+        let unreadable = |error| io::Error::other(format!("cannot read the spool: {error}"));
+        let mut chunks = self.chunks();
+        head.extend_from_slice(chunks.next().await.map_err(unreadable)?.unwrap_or_default());
+        let mut next = Some(head.as_slice());
+        while let Some(chunk) = next {
+            timeout(patience, async { to.write_all(chunk).await.and(to.flush().await) }).await??;
+            next = chunks.next().await.map_err(unreadable)?;
+        }
+        Ok(())
+    }
+
     /// All of a body that the gate itself reads. `what` names it if it is over `limit`.
     pub async fn whole(&self, what: &str, limit: Size) -> Result<Vec<u8>, Problem> {
         if self.size() > limit.0 {
@@ -99,53 +120,70 @@ impl Content {
     }
 
     pub(super) fn chunks(&self) -> Chunks<'_> {
-        Chunks { content: self, range: 0, offset: 0, ahead: None }
+        Chunks { content: self, range: 0, offset: 0, buffer: Vec::new(), streak: 0 }
     }
 }
 
-/// Reads a body from its start. One read runs while the chunk before it is sent.
+/// Reads a body from its start, through one buffer.
 pub struct Chunks<'a> {
     content: &'a Content,
     range: usize,
     offset: u64,
-    ahead: Option<JoinHandle<io::Result<Bytes>>>,
+    buffer: Vec<u8>,
+    /// Bytes read since other tasks last had their turn.
+    streak: usize,
 }
 
 impl Chunks<'_> {
-    pub async fn next(&mut self) -> io::Result<Option<Bytes>> {
+    pub async fn next(&mut self) -> io::Result<Option<&[u8]>> {
         match self.content {
             Content::Memory { bytes, .. } => {
                 self.range += 1;
-                Ok((self.range == 1 && !bytes.is_empty()).then(|| bytes.clone()))
+                Ok((self.range == 1 && !bytes.is_empty()).then_some(bytes))
             }
             Content::File(spooled, ranges) => {
-                let reading = self.ahead.take().or_else(|| self.start_read(spooled, ranges));
-                let Some(reading) = reading else { return Ok(None) };
-                self.ahead = self.start_read(spooled, ranges);
-                reading.await.map_err(io::Error::other)?.map(Some)
+                let Some((start, length)) = self.advance(ranges) else { return Ok(None) };
+                self.buffer.resize(length, 0);
+                self.streak += length;
+                if self.streak >= LARGE_CHUNK {
+                    self.streak = 0;
+                    tokio::task::yield_now().await;
+                }
+                if !read_cached(&spooled.file, &mut self.buffer, start) {
+                    let (file, mut buffer) = (spooled.file.clone(), mem::take(&mut self.buffer));
+                    let read = move || file.read_exact_at(&mut buffer, start).map(|()| buffer);
+                    self.buffer = blocking(read).await?;
+                }
+                Ok(Some(&self.buffer))
             }
         }
     }
 
-    fn start_read(
-        &mut self,
-        spooled: &SpoolFile,
-        ranges: &[Range<u64>],
-    ) -> Option<JoinHandle<io::Result<Bytes>>> {
+    /// The offset and length of the next chunk.
+    fn advance(&mut self, ranges: &[Range<u64>]) -> Option<(u64, usize)> {
         loop {
             let range = ranges.get(self.range)?;
             let start = range.start + self.offset;
             let length = (range.end - start).min(CHUNK as u64);
-            if length == 0 {
-                (self.range, self.offset) = (self.range + 1, 0);
-                continue;
+            if length > 0 {
+                self.offset += length;
+                return Some((start, length as usize));
             }
-            self.offset += length;
-            let file = spooled.file.clone();
-            return Some(tokio::task::spawn_blocking(move || {
-                let mut chunk = vec![0; length as usize];
-                file.read_exact_at(&mut chunk, start).map(|()| chunk.into())
-            }));
+            (self.range, self.offset) = (self.range + 1, 0);
         }
     }
+}
+
+/// Fills `buffer` if that needs no wait for the disk. What was just spooled is nearly always in
+/// the page cache, and copying it takes less time than waking another thread.
+#[cfg(target_os = "linux")]
+fn read_cached(file: &File, buffer: &mut [u8], offset: u64) -> bool {
+    use rustix::io::{ReadWriteFlags, preadv2};
+    let wanted = buffer.len();
+    preadv2(file, &mut [io::IoSliceMut::new(buffer)], offset, ReadWriteFlags::NOWAIT) == Ok(wanted)
+}
+
+#[cfg(not(target_os = "linux"))]
+fn read_cached(_: &File, _: &mut [u8], _: u64) -> bool {
+    false
 }

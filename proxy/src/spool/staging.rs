@@ -162,7 +162,7 @@ impl Spool {
 
         let (mut chunks, mut offset) = (block.chunks(), range.start);
         while let Some(chunk) = chunks.next().await.map_err(disk_failed)? {
-            let (file, at) = (spooled.file.clone(), offset);
+            let (file, chunk, at) = (spooled.file.clone(), chunk.to_vec(), offset);
             offset += chunk.len() as u64;
             blocking(move || file.write_all_at(&chunk, at)).await.map_err(disk_failed)?;
         }
@@ -203,7 +203,7 @@ impl Spool {
         }
         let (mut hasher, mut chunks) = (Hasher::new(list.checksums), content.chunks());
         while let Some(chunk) = chunks.next().await.map_err(disk_failed)? {
-            hasher.update(&chunk);
+            hasher.update(chunk);
         }
         Ok(Body { sha256: checked(hasher)?, content })
     }

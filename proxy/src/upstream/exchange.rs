@@ -1,5 +1,6 @@
 //! One request and its answer, on one connection.
 
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,7 +9,6 @@ use pingora_core::ErrorType;
 use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::v1::client::HttpSession;
 use pingora_http::ResponseHeader;
-use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
 use super::pool::Pool;
@@ -30,12 +30,24 @@ impl Failure {
     pub(super) fn unsent(cause: String) -> Self {
         Self { cause, may_have_arrived: false, stale_connection: false }
     }
+
+    fn broken(cause: String, reused: bool) -> Self {
+        Self { cause, may_have_arrived: true, stale_connection: reused }
+    }
+
+    fn timed_out() -> Self {
+        Self::broken("it timed out (limits.upstream_timeout)".into(), false)
+    }
 }
 
-/// An answer whose body is still to be read.
 pub struct Response {
-    pub head: ResponseHeader,
-    session: Option<HttpSession>,
+    pub head: Box<ResponseHeader>,
+    pub body: ResponseBody,
+}
+
+/// What is still to be read of an answer.
+pub struct ResponseBody {
+    session: Option<Box<HttpSession>>,
     /// Absent if the connection cannot be used again.
     pool: Option<Arc<Pool>>,
 }
@@ -49,66 +61,39 @@ pub(super) async fn exchange(
     patience: Duration,
 ) -> Result<Response, Failure> {
     let asks_for_head = head.starts_with(b"HEAD ");
-    let sent = send(&mut stream, head, body, patience).await;
-    let mut session = HttpSession::new(stream);
+    let sent = body.send(head, &mut stream, patience).await;
+    let mut session = Box::new(HttpSession::new(stream));
     let answer =
         timeout(if sent.is_ok() { patience } else { EARLY_ANSWER }, final_head(&mut session)).await;
     session.read_timeout = Some(patience);
     match (sent, answer.unwrap_or(Err(ErrorType::ReadTimedout))) {
         (sent, Ok(head)) => {
-            let mut response =
-                Response { head, session: Some(session), pool: sent.ok().map(|()| pool.clone()) };
-            if asks_for_head && let Some(mut session) = response.session.take() {
+            let mut body =
+                ResponseBody { session: Some(session), pool: sent.ok().map(|()| pool.clone()) };
+            if asks_for_head && let Some(mut session) = body.session.take() {
                 // The session did not write the request, so it expects the body that is described.
                 session.respect_keepalive();
                 if session.will_keepalive() {
                     pool.release(session.into_inner());
                 }
             }
-            Ok(response)
+            Ok(Response { head, body })
         }
-        (Err(error), Err(_)) | (Ok(()), Err(error)) => {
-            let timed_out = matches!(error, ErrorType::ReadTimedout | ErrorType::WriteTimedout);
-            let cause =
-                if timed_out { "it timed out (limits.upstream_timeout)" } else { error.as_str() };
-            Err(Failure {
-                cause: cause.to_owned(),
-                may_have_arrived: true,
-                stale_connection: reused && !timed_out,
-            })
+        (Err(error), Err(_)) if error.kind() == io::ErrorKind::TimedOut => {
+            Err(Failure::timed_out())
         }
+        (Ok(()), Err(ErrorType::ReadTimedout)) => Err(Failure::timed_out()),
+        (Err(error), Err(_)) => Err(Failure::broken(error.to_string(), reused)),
+        (Ok(()), Err(error)) => Err(Failure::broken(error.as_str().to_owned(), reused)),
     }
-}
-
-/// The head travels with the first of the body. pingora's writer would send it alone, at the cost
-/// of a system call and a wake-up on each side.
-async fn send(
-    stream: &mut Stream,
-    mut head: Vec<u8>,
-    body: &Body,
-    patience: Duration,
-) -> Result<(), ErrorType> {
-    let mut chunks = body.chunks();
-    let unreadable = |_| ErrorType::FileReadError;
-    head.extend_from_slice(&chunks.next().await.map_err(unreadable)?.unwrap_or_default());
-    let mut next = Some(Bytes::from(head));
-    while let Some(chunk) = next {
-        let write = async { stream.write_all(&chunk).await.and(stream.flush().await) };
-        timeout(patience, write)
-            .await
-            .map_err(|_| ErrorType::WriteTimedout)?
-            .map_err(|_| ErrorType::WriteError)?;
-        next = chunks.next().await.map_err(unreadable)?;
-    }
-    Ok(())
 }
 
 /// Only an error's kind is kept: its text can quote the bytes on the wire.
-async fn final_head(session: &mut HttpSession) -> Result<ResponseHeader, ErrorType> {
+async fn final_head(session: &mut HttpSession) -> Result<Box<ResponseHeader>, ErrorType> {
     loop {
         let head = session.read_resp_header_parts().await.map_err(|error| error.etype)?;
         if !head.status.is_informational() {
-            return Ok(*head);
+            return Ok(head);
         }
     }
 }
@@ -121,7 +106,9 @@ impl Response {
     pub fn header(&self, name: &str) -> Option<&str> {
         self.head.headers.get(name)?.to_str().ok()
     }
+}
 
+impl ResponseBody {
     /// The next part of the body. At its end, the connection goes back to the pool.
     pub async fn chunk(&mut self) -> Result<Option<Bytes>, &'static str> {
         let Some(session) = &mut self.session else { return Ok(None) };

@@ -16,7 +16,7 @@ use gate_core::ledger::{Admission, Effect};
 use gate_core::{Clock, SystemClock};
 
 use self::credential::{Credential, Secret};
-pub use self::exchange::{Failure, Response};
+pub use self::exchange::{Failure, Response, ResponseBody};
 use self::pool::{MAX_IDLE, Pool};
 pub use self::read_back::Finding;
 use crate::azure::{self, Extras, Outgoing, Site, Source, Unsupported};

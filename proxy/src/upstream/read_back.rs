@@ -49,7 +49,7 @@ impl Upstream {
         };
         let place = Place::of(action);
         let mut stored = self.read(Outgoing::read("HEAD", &place, query)).await?;
-        stored.bytes(0).await?;
+        stored.body.bytes(0).await?;
         let deletes = status == 202;
         match (stored.status(), deletes) {
             (404, true) => {
@@ -116,7 +116,7 @@ impl Upstream {
         if response.status() != 200 {
             return Err(format!("reading the content was answered with {}", response.status()));
         }
-        while let Some(chunk) = response.chunk().await? {
+        while let Some(chunk) = response.body.chunk().await? {
             hasher.update(chunk);
         }
         Ok(hasher.into())
