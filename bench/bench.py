@@ -4,6 +4,7 @@ import argparse
 import contextlib
 import hashlib
 import json
+import os
 import socket
 import statistics
 import tempfile
@@ -18,7 +19,7 @@ from contenders import BASELINE, INLINE, Contender, Field
 from harness.service import BINARY
 from measure import MIB, RESULTS, Run, machine, peak_mib, percentile, sync_ms, timed_command
 
-ROUNDS, BUSY, ALONE = 5, (10_000, 32), (2_000, 1)
+ROUNDS, BUSY, ALONE = 9, (10_000, 32), (2_000, 1)
 GIB_CHUNKS, CHUNK = 1024, bytes(range(256)) * 4096
 
 
@@ -143,7 +144,10 @@ def million(field: Field) -> None:
     for receipts in [100_000, 1_000_000]:
         failures, filled = full.run(receipts - filled, 64).failures, receipts
         export, key = field.folder / "export.jsonl", gate.state / "gate.pub.pem"
-        exported = timed_command([BINARY, "receipts", "export", "--config", gate.config_file], export)
+        exporting: list[str | Path] = [BINARY, "receipts", "export", "--config", gate.config_file]
+        # Timed with its output thrown away: how fast this disk takes gigabytes is another matter.
+        exported = timed_command(["sh", "-c", 'exec "$@" >/dev/null', "sh", *exporting], field.folder / "exported")
+        timed_command(exporting, export)
         verified = timed_command([BINARY, "receipts", "verify", export, "--key", key], field.folder / "verified")
         export.unlink()
         size = (gate.state / "ledger.db").stat().st_size
@@ -153,6 +157,7 @@ def million(field: Field) -> None:
             for name, (time, peak) in [("export", exported), ("verify", verified)]
         ]
         print(f"{receipts:,} receipts, {size / MIB:,.0f} MiB, {failures} failures: {', '.join(steps)}")
+    os.sync()
     empty, _ = field.gate("empty")
     empty.run(2000, 32)
     rates = {name: [run.rate for run in runs] for name, runs in in_turn("million", [empty, full], *BUSY).items()}

@@ -1,10 +1,12 @@
 """HTTP as clients speak it, and the bound on everything."""
 
 import gzip
+import hashlib
 import json
 import os
 import socket
 import threading
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -14,7 +16,7 @@ from harness.azurite import ACCOUNT
 from harness.process import wait_for
 from harness.recorder import raw_response
 from harness.service import pass_header
-from helpers import EXECUTED, connect, content, in_background, put_head, raw, read_answer, small_disk
+from helpers import EXECUTED, connect, content, in_background, put_head, race, raw, read_answer, small_disk
 
 
 def test_expect_continue(gate, store, box):
@@ -144,7 +146,15 @@ def test_size_limits_are_quoted(new_gate, upstream, box):
     for answer, status, quoted in refusals:
         assert (answer.status, quoted in answer.text) == (status, True), answer.text
     assert upstream.bytes == 0
-    assert gate.put(f"{box}/x", bytes(1 << 20)).verdict == EXECUTED
+    assert (gate.put(f"{box}/x", data := os.urandom(1 << 20)).verdict, upstream.requests[0].body) == (EXECUTED, data)
+
+
+def test_large_uploads_side_by_side_each_arrive_as_they_were_hashed(gate, upstream, box):
+    bodies = {f"{box}/{number}": os.urandom((4 << 20) + number * 70_001) for number in range(7)}
+    assert {answer.verdict for answer in race([partial(gate.put, *each) for each in bodies.items()])} == {EXECUTED}
+    sent = sorted(hashlib.sha256(body).hexdigest() for body in bodies.values())
+    assert sorted(hashlib.sha256(request.body).hexdigest() for request in upstream.requests) == sent
+    assert sorted(receipt["action"]["metadata"]["body_sha256"] for receipt in gate.receipts()) == sent
 
 
 def spool_files(gate):
@@ -174,7 +184,15 @@ def test_a_full_spool_disk_refuses_cleanly(new_gate, upstream, tmp_path, box):
     full = gate.put(f"{box}/x", bytes(5 << 20))
     assert (full.verdict, "spool disk" in full.text, upstream.bytes) == ((503, "overloaded"), True, 0)
     wait_for(lambda: not spool_files(gate))
-    assert gate.put(f"{box}/x", bytes(1 << 20)).verdict == EXECUTED
+    assert (gate.put(f"{box}/x", data := os.urandom(1 << 20)).verdict, upstream.requests[0].body) == (EXECUTED, data)
+
+
+def test_large_uploads_side_by_side_each_arrive_as_they_were_hashed(gate, upstream, box):
+    bodies = {f"{box}/{number}": os.urandom((4 << 20) + number * 70_001) for number in range(7)}
+    assert {answer.verdict for answer in race([partial(gate.put, *each) for each in bodies.items()])} == {EXECUTED}
+    sent = sorted(hashlib.sha256(body).hexdigest() for body in bodies.values())
+    assert sorted(hashlib.sha256(request.body).hexdigest() for request in upstream.requests) == sent
+    assert sorted(receipt["action"]["metadata"]["body_sha256"] for receipt in gate.receipts()) == sent
 
 
 @pytest.mark.parametrize(("limit", "second"), [("staged_blobs", ("y", "a")), ("staged_blocks", ("x", "b"))])

@@ -27,6 +27,13 @@ def test_one_pass_is_admitted_once(racers, upstream, box):
     assert "8 receipts, 1 executed" in racers[0].verify()
 
 
+def test_a_pass_prepared_a_moment_ago_comes_before_an_inline_one(racers, box):
+    for number in range(3):
+        racers[0].prepare(f"{box}/{number}")
+        assert racers[-1].put(f"{box}/{number}").verdict == EXECUTED
+    assert [receipt["pass_source"] for receipt in racers[0].receipts()] == ["prepared"] * 3
+
+
 def test_a_quota_of_three_admits_three(racers, upstream, store, box):
     headers = [pass_header(racers[0].prepare(f"{box}/{n}")) for n in range(8)]
     answers = race([lambda n=n: racers[n].put(f"{box}/{n}", headers=headers[n]) for n in range(8)])

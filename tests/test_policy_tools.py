@@ -70,6 +70,7 @@ def test_replay_and_the_shadow_report(new_gate, tmp_path, box):
         'context.source == {account: "a", container: "c", name: "old"}',
         'context.source.name == "old"',
         "context.bytes == 3",
+        'action in Action::"write"',
         'context.headers.hasTag("x-ms-meta-owner") && context.query.hasTag("q") && context.facts.hasTag("f")',
         "(if context.bytes > 0 then context else context).source.container == resource.container",
     ],

@@ -13,8 +13,8 @@ use serde_json::value::RawValue;
 use crate::{Action, Bindings, Digest, Holder, Timestamp};
 
 pub const SCHEMA: &str = "osuite.action_pass.v1";
-pub const BINDING_MODE: &str = "cava_fingerprint";
-pub const NARROWING_RULE: &str = "runtime_may_narrow_never_widen";
+pub(crate) const BINDING_MODE: &str = "cava_fingerprint";
+pub(crate) const NARROWING_RULE: &str = "runtime_may_narrow_never_widen";
 /// The predicate that ties a pass to one ledger.
 pub const DOMAIN_PREDICATE: &str = "consumption_domain";
 

@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use crate::{Action, Decision, Digest, Envelope, Holder, Reason, Timestamp, json, named_enum};
 
 /// The version of the record and export formats.
-pub const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 1;
 
 named_enum! {
     pub enum Mode {

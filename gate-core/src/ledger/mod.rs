@@ -29,7 +29,7 @@ use self::db::Result;
 pub use self::db::{LedgerError, Location};
 pub use self::effects::Unsettled;
 pub use self::postgres::{PasswordSource, PostgresTarget};
-pub use self::prepared::{PreparedCounts, PreparedEnd, PreparedLimits};
+pub use self::prepared::{PreparedCounts, PreparedLimits};
 pub use self::reader::{Leads, Reader, StoredRecord};
 pub use self::txn::Status;
 use self::writer::Writer;

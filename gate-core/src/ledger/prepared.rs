@@ -13,7 +13,7 @@ pub(super) const HELD: &str = "prepared.held";
 
 named_enum! {
     /// How a prepared pass stopped waiting.
-    pub enum PreparedEnd {
+    pub(super) enum PreparedEnd {
         Used = "used",
         Expired = "expired",
         /// Policy, state or a revocation overtook it.

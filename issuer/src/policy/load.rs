@@ -23,10 +23,10 @@ impl PolicyErrors {
 
 /// The text of every `*.cedar` file in a folder, in order of name.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Sources(Vec<(PathBuf, String)>);
+pub(crate) struct Sources(Vec<(PathBuf, String)>);
 
 impl Sources {
-    pub fn read(dir: &Path) -> Result<Self, PolicyErrors> {
+    pub(crate) fn read(dir: &Path) -> Result<Self, PolicyErrors> {
         let unreadable = |error| PolicyErrors::one(files::FileError::at(dir)(error));
         let (mut sources, mut errors) = (Vec::new(), Vec::new());
         for entry in fs::read_dir(dir).map_err(unreadable)? {
@@ -55,7 +55,7 @@ impl Sources {
         if errors.is_empty() { Ok(Self(sources)) } else { Err(PolicyErrors(errors)) }
     }
 
-    pub fn compile(&self) -> Result<Policy, PolicyErrors> {
+    pub(crate) fn compile(&self) -> Result<Policy, PolicyErrors> {
         let (schema, _) = Schema::from_cedarschema_str(SCHEMA).map_err(PolicyErrors::one)?;
         let actions = schema.action_entities().map_err(PolicyErrors::one)?;
         let named: Vec<_> = self.0.iter().map(|(path, text)| (file_name(path), text)).collect();

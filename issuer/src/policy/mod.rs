@@ -6,7 +6,8 @@ mod load;
 
 pub use cases::{CaseResult, run_cases};
 pub use decide::Permit;
-pub use load::{PolicyErrors, Sources};
+pub use load::PolicyErrors;
+pub(crate) use load::Sources;
 
 use std::collections::{BTreeSet, HashMap};
 

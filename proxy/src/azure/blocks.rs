@@ -7,7 +7,7 @@ use super::xml::walk;
 use super::{Unsupported, unsupported};
 
 /// Azure's limit on the blocks of one blob.
-pub const MAX_BLOCKS: usize = 50_000;
+const MAX_BLOCKS: usize = 50_000;
 /// Room for the longest list of the longest ids.
 pub const MAX_LIST_BYTES: u64 = 8 << 20;
 

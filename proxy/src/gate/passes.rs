@@ -39,7 +39,7 @@ impl Gate {
     ) -> Authorized {
         let ruling = match call.single(PASS_HEADER) {
             Ok(Some(header)) => Box::pin(self.with_header(attempt, header, gone)).await,
-            Ok(None) => match self.presume_inline(call, attempt).await.transpose() {
+            Ok(None) => match self.presume_inline(call, attempt).await {
                 Some(ruling) => ruling,
                 None => Box::pin(self.without_header(call, attempt, body, gone)).await,
             },
@@ -142,23 +142,24 @@ impl Gate {
 
     /// The short way for the usual request: no retry, nothing prepared, and no person needed. The
     /// ledger checks the first two in its transaction. `None` has changed nothing.
-    async fn presume_inline(
-        &self,
-        call: Call<'_>,
-        attempt: &Arc<Attempt>,
-    ) -> Result<Option<Ruling>, LedgerError> {
+    async fn presume_inline(&self, call: Call<'_>, attempt: &Arc<Attempt>) -> Option<Ruled> {
         let cheap_to_mint = self.mints_inline() && self.authority.is_local();
         if !cheap_to_mint || self.ledger.status().may_have_leads(attempt) {
-            return Ok(None);
+            return None;
         }
         let request =
             MintRequest { without_review: true, ..self.mint_request(call, attempt.action()) };
         let started = Instant::now();
-        let Ok(pass) = self.authority.mint(&request).await else { return Ok(None) };
-        self.metrics.issue.observe(started.elapsed().as_secs_f64());
-        let _timer = self.metrics.commit.start_timer();
-        let ruling = self.ledger.admit(attempt, Offer::Presumed(pass.clone())).await?;
-        Ok(Some(ruling).filter(|ruling| !matches!(ruling, Ruling::Stale(_))))
+        let pass = self.authority.mint(&request).await.ok()?;
+        let minted = Instant::now();
+        // The clone leaves the freeing of the pass to this thread, and not to the ledger's.
+        let ruling = self.ledger.admit(attempt, Offer::Presumed(pass.clone())).await;
+        if matches!(ruling, Ok(Ruling::Stale(_))) {
+            return None;
+        }
+        self.metrics.issue.observe((minted - started).as_secs_f64());
+        self.metrics.commit.observe(minted.elapsed().as_secs_f64());
+        Some(ruling)
     }
 
     async fn without_header(

@@ -74,20 +74,16 @@ impl Buffering<'_> {
         } else {
             self.pending.extend_from_slice(&chunk);
         }
-        match &mut self.sink {
-            Sink::Memory(space) => {
-                if self.size > spool.limits.memory_per_body.0 || space.grow_to(self.size).is_err() {
-                    self.sink = spool.disk_sink(self.holder, self.size).await?;
-                }
-            }
-            Sink::Disk(disk) => {
-                let grown =
-                    spool.staging.making_room(|| disk.spooled.space.lock().grow_to(self.size));
-                grown.map_err(|limit| spool.full(limit))?;
-                let unit = if disk.fast.is_some() { LARGE_CHUNK } else { CHUNK };
-                if self.pending.len() >= unit {
-                    disk.write(&mut self.pending, self.size, &self.checksums).await?;
-                }
+        if let Sink::Memory(space) = &mut self.sink
+            && (self.size > spool.limits.memory_per_body.0 || space.grow_to(self.size).is_err())
+        {
+            self.sink = spool.disk_sink(self.holder, self.size).await?;
+        }
+        if let Sink::Disk(disk) = &mut self.sink {
+            let grown = spool.staging.making_room(|| disk.spooled.space.lock().grow_to(self.size));
+            grown.map_err(|limit| spool.full(limit))?;
+            if self.pending.len() >= disk.unit() {
+                disk.write(&mut self.pending, self.size, &self.checksums).await?;
             }
         }
         Ok(())
@@ -114,6 +110,10 @@ impl Buffering<'_> {
 }
 
 impl Disk {
+    fn unit(&self) -> usize {
+        if self.fast.is_some() { LARGE_CHUNK } else { CHUNK }
+    }
+
     /// Starts to write `pending`, which ends at the offset `end`, and leaves it empty.
     async fn write(
         &mut self,
@@ -123,10 +123,13 @@ impl Disk {
     ) -> Result<(), Problem> {
         let (mut hasher, spare) = self.written(checksums).await?;
         let (file, mut chunk) = (self.spooled.file.clone(), mem::replace(pending, spare));
+        let unit = self.unit();
         self.writing = Some(tokio::task::spawn_blocking(move || {
             hasher.update(&chunk);
             file.write_all_at(&chunk, end - chunk.len() as u64)?;
+            // The first chunk may be all that `limits.memory_per_body` allowed.
             chunk.clear();
+            chunk.shrink_to(2 * unit);
             Ok((hasher, chunk))
         }));
         Ok(())

@@ -79,13 +79,16 @@ pub(super) async fn exchange(
             }
             Ok(Response { head, body })
         }
-        (Err(error), Err(_)) if error.kind() == io::ErrorKind::TimedOut => {
-            Err(Failure::timed_out())
-        }
+        (Err(error), Err(_)) if is_our_time_out(&error) => Err(Failure::timed_out()),
         (Ok(()), Err(ErrorType::ReadTimedout)) => Err(Failure::timed_out()),
         (Err(error), Err(_)) => Err(Failure::broken(error.to_string(), reused)),
         (Ok(()), Err(error)) => Err(Failure::broken(error.as_str().to_owned(), reused)),
     }
+}
+
+/// The kernel's own time-out means a dead connection, like a reset.
+fn is_our_time_out(error: &io::Error) -> bool {
+    error.kind() == io::ErrorKind::TimedOut && error.raw_os_error().is_none()
 }
 
 /// Only an error's kind is kept: its text can quote the bytes on the wire.
