@@ -97,8 +97,13 @@ def test_keys_rotate_with_overlap_and_can_be_withdrawn(deploy, box):
     operate(gate, issuer, "issuer", "keys", "withdraw", old)
     assert gate.put(f"{box}/b", headers=pass_header(second)).verdict == (403, "issuer_untrusted")
     assert gate.put(f"{box}/b").verdict == EXECUTED
-    assert [key["state"] for key in issuer.cli_json("issuer", "keys", "list")] == ["withdrawn", "active"]
-    assert "executed" in gate.verify()
+    keys = issuer.cli_json("issuer", "keys", "list")
+    assert [key["state"] for key in keys] == ["withdrawn", "active"]
+
+    (every_key := gate.folder / "every-key.pem").write_text("".join(key["pem"] for key in keys))
+    (export := gate.folder / "export").write_text(gate.cli("receipts", "export").stdout)
+    verified = zerogate("receipts", "verify", export, "--key", gate.state / "gate.pub.pem", "--issuer-key", every_key)
+    assert "2 executed" in verified.stdout
 
 
 @pytest.fixture
@@ -216,6 +221,8 @@ def test_minting_is_idempotent_by_operation_id(gate, service, box):
     again = service.start().call("/v1/passes", request)
     assert (first.status, again.status, again.body) == (201, 201, first.body)
     assert service.call("/v1/passes", request | {"domain": "another"}).status == 409
+    unknown = service.call("/v1/passes", request | {"narrower": True})
+    assert (unknown.status, unknown.json()["reason"]) == (422, "request_unsupported")
     assert (
         service.call("/v1/passes", request | {"operation_id": "op-2"}).json()["pass"]["nonce"]
         != first.json()["pass"]["nonce"]

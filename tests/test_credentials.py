@@ -232,6 +232,7 @@ def test_a_sas_works_beside_a_key_and_is_never_shown(new_gate, azurite, store, b
 
     file.write_text(sas(hours=-1))
     wait_for(lambda: gate.put(f"{box}/x").headers["x-ms-error-code"] == UNAVAILABLE)
+    wait_for(lambda: "the SAS has expired" in gate.log_text())
 
 
 def test_azures_diagnostics_and_copy_sources_are_scrubbed(gate, upstream, box):
@@ -271,3 +272,12 @@ def test_the_upstreams_certificate_is_verified(new_gate, secure, tmp_path, box, 
     answer = gate.put(f"{box}/x")
     assert (answer.status, "certificate" in answer.text, names(stored)) == (503, True, [])
     assert gate.outcome(answer.receipt) == "not_applied"
+
+
+def test_a_stray_file_among_the_systems_roots_does_no_harm(new_gate, secure, tmp_path, box):
+    stored = secure.client(connection_verify=str(secure.ca_file)).create_container(box)
+    (stray := tmp_path / "roots").mkdir()
+    (stray / "00000000.0").write_text("-----BEGIN CERTIFICATE-----\nnot base64\n")
+    roots = {"SSL_CERT_FILE": str(secure.ca_file), "SSL_CERT_DIR": str(stray)}
+    gate = with_account(new_gate(), endpoint=secure.url()).start(roots)
+    assert (gate.put(f"{box}/x").verdict, names(stored)) == (EXECUTED, ["x"])

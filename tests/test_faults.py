@@ -256,6 +256,19 @@ def test_a_clock_that_steps_both_ways_revives_nothing(new_gate, ledger, clock, s
     assert (names(store), len(audit(gate, store))) == (["ahead", "new"], 2)
 
 
+def test_a_quota_charged_while_the_clock_ran_ahead_still_adds_up(new_gate, clock, store, box):
+    gate = new_gate(policy=QUOTA_POLICY, quotas=[{"key": "q", "actions": 9, "window": "1h"}]).start(clock.env)
+    clock.offset(86_400)
+    wait_for(lambda: gate.put(f"{box}/ahead").verdict == EXECUTED)
+    gate.kill()
+    clock.offset(0)
+    gate.cli("ledger", "new-domain")
+    clock.offset(7200)
+    gate.start(clock.env)
+    wait_for(lambda: gate.put(f"{box}/later").verdict == EXECUTED)
+    assert [receipt["quota"]["actions"] for receipt in audit(gate, store)] == [1, 1]
+
+
 def test_the_ledgers_sync_precedes_the_first_upstream_byte(new_gate, tmp_path, box):
     trace = tmp_path / "trace"
     calls = "trace=pwrite64,fsync,fdatasync,write,writev,sendto,sendmsg"

@@ -5,7 +5,7 @@ import time
 import pytest
 
 from harness.process import wait_for
-from harness.service import pass_header
+from harness.service import pass_header, zerogate
 from helpers import EXECUTED, QUOTA_POLICY, in_background, ledger_file, names, race, reasons, write_lock
 
 THREE = [{"key": "q", "actions": 3}]
@@ -131,3 +131,12 @@ def test_a_newer_or_damaged_schema_is_refused(gate, damage, message):
         db.execute(damage)
     assert message in gate.cli("run", ok=False).stderr
     assert message in gate.cli("receipts", "export", ok=False).stderr
+
+
+def test_a_start_with_another_key_leaves_the_auditors_key_alone(gate):
+    gate.stop()
+    published = (gate.state / "gate.pub.pem").read_text()
+    (gate.state / "gate.key").unlink()
+    zerogate("ledger", "keygen", gate.state / "gate.key")
+    assert "restore the right key" in gate.cli("run", ok=False).stderr
+    assert (gate.state / "gate.pub.pem").read_text() == published

@@ -83,3 +83,13 @@ def test_a_policy_sees_each_attribute_though_no_other_policy_names_it(tmp_path, 
     (tmp_path / "reads.cedar").write_text('permit (principal, action == Action::"get_blob", resource);')
     (tmp_path / "cases.toml").write_text(f"case = [{toml(case)}]")
     assert zerogate("policy", "test", tmp_path).stdout == "1 passed, 0 failed\n"
+
+
+def test_a_case_has_the_defaults_and_further_needs_of_a_real_upload(tmp_path):
+    (tmp_path / "policy.cedar").write_text(
+        'permit (principal, action == Action::"put_blob", resource) when { context.headers.hasTag("x-ms-blob-type") };'
+    )
+    plain = {"name": "plain", "agent": "bot", "action": "put_blob", "resource": "a/c/n", "expect": "permit"}
+    held = plain | {"name": "held", "headers": {"x-ms-legal-hold": "true"}, "expect": "deny"}
+    (tmp_path / "cases.toml").write_text(f"case = [{toml(plain)}, {toml(held)}]")
+    assert zerogate("policy", "test", tmp_path).stdout == "2 passed, 0 failed\n"

@@ -142,8 +142,28 @@ def test_a_retry_needs_no_second_approval(new_gate, upstream, store, box):
     gate.cli("reviews", "approve", gate.put(f"{box}/x").headers["x-zerogate-review"])
     upstream.fail(store=False, answer="reset")
     assert settles(gate, gate.put(f"{box}/x").receipt) == "not_applied"
-    assert [gate.put(f"{box}/x").reason for _ in range(2)] == ["local_commit_satisfied", "approval_required"]
-    assert names(store) == ["x"]
+    assert (gate.put(f"{box}/x").verdict, gate.cli_json("reviews", "list")) == (EXECUTED, [])
+    assert (gate.put(f"{box}/x").reason, names(store)) == ("approval_required", ["x"])
+
+
+def test_an_archived_upload_is_unresolved_at_once(new_gate, upstream, box):
+    gate = new_gate(**QUICK).start()
+    upstream.fail(store=True, answer="reset")
+    assert settles(gate, gate.put(f"{box}/x", headers={"x-ms-access-tier": "Archive"}).receipt) == "unresolved"
+
+
+def test_time_that_the_gate_was_down_is_not_time_spent_reading_back(new_gate, clock, upstream, box):
+    gate = new_gate(**QUICK).start(clock.env)
+    unreadable(upstream)
+    upstream.fail(store=True, answer="reset")
+    receipt = gate.put(f"{box}/x").receipt
+    gate.stop()
+    clock.offset(7200)
+    before = len(upstream.requests)
+    gate.start(clock.env)
+    wait_for(lambda: len(upstream.requests) > before)
+    time.sleep(0.5)
+    assert gate.outcome(receipt) == "outcome_pending"
 
 
 @pytest.mark.parametrize("retry_comes", ["while it is in flight", "after it has landed"])

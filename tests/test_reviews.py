@@ -58,13 +58,15 @@ def test_racers_and_prepared_copies_spend_one_approval_once(deploy, upstream, st
 def test_an_approval_is_not_spent_at_two_ledgers(new_gate, new_issuer, upstream, box):
     service = new_issuer(policy=REVIEW_POLICY).start()
     first, second = (new_gate(issuer=service.for_gate()).start() for _ in range(2))
-    service.cli("reviews", "approve", review_of(first.put(f"{box}/x")))
-    first.prepare(f"{box}/x")
-    assert (second.put(f"{box}/x").verdict, first.put(f"{box}/x").verdict, len(upstream.requests)) == (
-        WAITING,
-        EXECUTED,
-        1,
-    )
+    spent, taken_back = (review_of(first.put(f"{box}/{name}")) for name in "ab")
+    for name, review in [("a", spent), ("b", taken_back)]:
+        service.cli("reviews", "approve", review)
+        first.prepare(f"{box}/{name}")
+        assert (second.put(f"{box}/{name}").verdict, state(first, review)) == (WAITING, "superseded")
+
+    assert (first.put(f"{box}/a").verdict, state(first, spent)) == (EXECUTED, "used")
+    operate(first, service, "reviews", "reject", taken_back)
+    assert (first.put(f"{box}/b").reason, len(upstream.requests)) == ("pass_revoked", 1)
 
 
 def test_a_held_request_goes_on_as_soon_as_it_is_decided(deploy, box):
@@ -187,6 +189,19 @@ def test_an_unused_approval_can_be_taken_back(deploy, upstream, box, how):
         )
     answers = [gate.put(f"{box}/x", headers=headers) for headers in [{}, pass_header(signed), {}]]
     assert (upstream.bytes, answers[-1].reason) == (0, "approval_rejected" if how == "reject" else "approval_required")
+    assert state(gate, review) == ("rejected" if how == "reject" else "superseded")
+
+
+def test_the_summary_says_what_a_delete_removes(new_gate, box):
+    gate = new_gate(policy=REVIEW_POLICY).start()
+    gate.request("DELETE", f"{box}/x?versionid=v1&deletetype=permanent")
+    gate.request("DELETE", f"{box}/x", headers={"x-ms-delete-snapshots": "only"})
+    gate.request("PUT", f"{box}/x?comp=expiry", headers={"x-ms-expiry-option": "NeverExpire"})
+    assert [review["summary"].split(" of ")[0] for review in gate.cli_json("reviews", "list")] == [
+        "Permanently delete the version “v1”",
+        "Delete every snapshot",
+        "Cancel the scheduled deletion",
+    ]
 
 
 def test_a_pass_ends_with_its_approval(new_gate, box):

@@ -138,6 +138,11 @@ impl ActionFields {
         self.map(map).get(key).map(String::as_str)
     }
 
+    /// The account, container and name that the action reads from. Each may be empty.
+    pub fn source(&self) -> [&str; 3] {
+        ["account", "container", "name"].map(|part| self.entry("source", part).unwrap_or_default())
+    }
+
     /// Target and subject as one path, for people.
     pub fn path(&self) -> String {
         match self.subject.as_str() {

@@ -25,7 +25,7 @@ impl Holder {
         }
     }
 
-    /// Whether every part is a usable identifier: 1 to 256 bytes with no control character.
+    /// Whether every part is an identifier.
     pub fn is_well_formed(&self) -> bool {
         let optional = self.principal_id.iter().chain(&self.runtime_session_id);
         optional.chain([&self.agent_id, &self.workspace_id]).all(|id| is_identifier(id))
@@ -43,6 +43,7 @@ impl Holder {
     }
 }
 
-pub(crate) fn is_identifier(text: &str) -> bool {
+/// Whether `text` is 1 to 256 bytes with no control character.
+pub fn is_identifier(text: &str) -> bool {
     (1..=256).contains(&text.len()) && !text.chars().any(char::is_control)
 }

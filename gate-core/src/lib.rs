@@ -16,6 +16,7 @@ mod holder;
 pub mod json;
 mod keys;
 pub mod ledger;
+mod named_enum;
 pub mod pass;
 mod quota;
 mod reason;
@@ -30,7 +31,7 @@ mod watched;
 
 pub use action::{ACTION_SCHEMA, Action, ActionFields, Field};
 pub use digest::{Digest, ordered_id, random_id};
-pub use holder::Holder;
+pub use holder::{Holder, is_identifier};
 pub use keys::{KeyError, PublicKey, Purpose, SecretKey};
 pub use quota::{Quota, Usage};
 pub use reason::{Decision, Reason, Verdict};

@@ -2,16 +2,19 @@
 
 use std::sync::Arc;
 
-use axum::extract::{DefaultBodyLimit, FromRequestParts, State};
+use axum::extract::{DefaultBodyLimit, FromRequest, FromRequestParts, Request, State};
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::post;
 use axum::{Json, Router};
 use gate_core::{Digest, Holder, Reason, Verdict};
+use serde::de::DeserializeOwned;
 
 use crate::mint::Operation;
-use crate::protocol::{self, MintRequest, ReviewRef, ReviewStatus, SyncRequest, SyncResponse};
+use crate::protocol::{
+    self, MintRequest, ReviewEnd, ReviewRef, ReviewStatus, SyncRequest, SyncResponse,
+};
 use crate::{Issuer, IssuerError, Token};
 
 const MAX_REQUEST_BYTES: usize = 256 << 10;
@@ -82,6 +85,23 @@ impl Gate {
     }
 }
 
+/// A JSON body. One that is malformed is refused in the API's own form.
+struct Body<T>(T);
+
+impl<T: DeserializeOwned> FromRequest<Arc<Api>> for Body<T> {
+    type Rejection = Refusal;
+
+    async fn from_request(request: Request, api: &Arc<Api>) -> Result<Self, Refusal> {
+        let Json(body) = Json::from_request(request, api).await.map_err(|rejection| {
+            Refusal(
+                rejection.status(),
+                Verdict::new(Reason::RequestUnsupported, rejection.body_text()),
+            )
+        })?;
+        Ok(Self(body))
+    }
+}
+
 struct Refusal(StatusCode, Verdict);
 
 impl IntoResponse for Refusal {
@@ -107,7 +127,7 @@ fn check_id(name: &str, id: &str) -> Result<(), Refusal> {
 async fn mint(
     State(api): State<Arc<Api>>,
     gate: Gate,
-    Json(request): Json<MintRequest>,
+    Body(request): Body<MintRequest>,
 ) -> Result<Response, Refusal> {
     gate.speaks_for(&request.holder)?;
     check_id("operation_id", &request.operation_id)?;
@@ -131,7 +151,7 @@ async fn mint(
 async fn sync(
     State(api): State<Arc<Api>>,
     gate: Gate,
-    Json(request): Json<SyncRequest>,
+    Body(request): Body<SyncRequest>,
 ) -> Result<Json<SyncResponse>, Refusal> {
     check_id("domain", &request.domain)?;
     Ok(Json(api.issuer.sync(&gate.0.name, request).await?))
@@ -140,7 +160,7 @@ async fn sync(
 async fn review_status(
     State(api): State<Arc<Api>>,
     gate: Gate,
-    Json(review): Json<ReviewRef>,
+    Body(review): Body<ReviewRef>,
 ) -> Result<Json<Option<ReviewStatus>>, Refusal> {
     gate.speaks_for(&review.holder)?;
     Ok(Json(api.issuer.review_status(review).await?))
@@ -149,8 +169,8 @@ async fn review_status(
 async fn review_used(
     State(api): State<Arc<Api>>,
     gate: Gate,
-    Json(review): Json<ReviewRef>,
+    Body(end): Body<ReviewEnd>,
 ) -> Result<Json<()>, Refusal> {
-    gate.speaks_for(&review.holder)?;
-    Ok(Json(api.issuer.review_used(review).await?))
+    gate.speaks_for(&end.review.holder)?;
+    Ok(Json(api.issuer.review_used(end).await?))
 }

@@ -1,6 +1,5 @@
 //! A gate's side of the issuer's API.
 
-use std::error::Error;
 use std::path::Path;
 use std::time::Duration;
 
@@ -8,7 +7,10 @@ use gate_core::{SignedPass, Verdict, Watched};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use crate::protocol::{self, MintRequest, ReviewRef, ReviewStatus, SyncRequest, SyncResponse};
+use crate::http::{read_limited, root_cause};
+use crate::protocol::{
+    self, MintRequest, ReviewEnd, ReviewRef, ReviewStatus, SyncRequest, SyncResponse,
+};
 
 const TIMEOUT: Duration = Duration::from_secs(3);
 /// Room for a snapshot with every revocation that the issuer allows.
@@ -26,28 +28,6 @@ impl From<reqwest::Error> for ClientError {
     fn from(error: reqwest::Error) -> Self {
         Self::Unreachable(root_cause(&error.without_url()))
     }
-}
-
-/// The innermost cause of an error, which is the one that says what to fix.
-pub fn root_cause(error: &(dyn Error + 'static)) -> String {
-    std::iter::successors(Some(error), |&error| error.source()).last().unwrap_or(error).to_string()
-}
-
-/// Reads a whole response, or fails once it passes `limit`.
-pub async fn read_limited(
-    mut response: reqwest::Response,
-    limit: usize,
-) -> Result<Vec<u8>, String> {
-    let mut body = Vec::new();
-    while let Some(chunk) =
-        response.chunk().await.map_err(|error| root_cause(&error.without_url()))?
-    {
-        if body.len() + chunk.len() > limit {
-            return Err(format!("the answer is larger than {limit} bytes"));
-        }
-        body.extend_from_slice(&chunk);
-    }
-    Ok(body)
 }
 
 pub struct Client {
@@ -83,8 +63,8 @@ impl Client {
         self.call(protocol::REVIEW_STATUS, review).await
     }
 
-    pub async fn review_used(&self, review: &ReviewRef) -> Result<(), ClientError> {
-        self.call(protocol::REVIEW_USED, review).await
+    pub async fn review_used(&self, end: &ReviewEnd) -> Result<(), ClientError> {
+        self.call(protocol::REVIEW_USED, end).await
     }
 
     async fn call<T: DeserializeOwned>(

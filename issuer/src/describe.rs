@@ -7,17 +7,19 @@ use gate_core::{ActionFields, printable};
 pub fn describe(action: &ActionFields) -> String {
     let size = ByteSize(action.body_bytes());
     let place = format!("“{}”", printable(&action.path()));
-    let source = ["account", "container", "name"]
-        .map(|part| action.entry("source", part).unwrap_or_default());
-    let source = format!("“{}”", printable(source.join("/").trim_end_matches('/')));
+    let source = format!("“{}”", printable(action.source().join("/").trim_end_matches('/')));
     let copies = action.entry("source", "requires") == Some("get_blob");
+    let cancels_expiry = action
+        .entry("headers", "x-ms-expiry-option")
+        .is_some_and(|option| option.eq_ignore_ascii_case("NeverExpire"));
     let sentence = match &*action.operation {
         "put_blob" => format!("Write {size} to {place}"),
         "append_block" => format!("Append {size} to {place}"),
         "get_blob" => format!("Read {place}"),
-        "delete_blob" => format!("Delete {place}"),
+        "delete_blob" => deletion(action, &place),
         "delete_container" => format!("Delete the container {place} and every blob in it"),
         "rename_container" => format!("Rename the container {source} to {place}"),
+        "set_blob_expiry" if cancels_expiry => format!("Cancel the scheduled deletion of {place}"),
         "set_blob_expiry" => format!("Schedule the deletion of {place}"),
         "set_container_acl" => format!("Change who can access {place}"),
         _ if copies => format!("Copy {source} to {place}"),
@@ -34,4 +36,17 @@ pub fn describe(action: &ActionFields) -> String {
         .iter()
         .map(|operation| format!(", and {}", printable(operation).replace('_', " ")));
     sentence + &also.collect::<String>()
+}
+
+fn deletion(action: &ActionFields, place: &str) -> String {
+    let query = |name| action.entry("query", name).map(printable);
+    let verb = if query("deletetype").is_some() { "Permanently delete" } else { "Delete" };
+    match (query("versionid"), query("snapshot"), action.entry("headers", "x-ms-delete-snapshots"))
+    {
+        (Some(version), ..) => format!("{verb} the version “{version}” of {place}"),
+        (_, Some(snapshot), _) => format!("{verb} the snapshot “{snapshot}” of {place}"),
+        (.., Some("only")) => format!("{verb} every snapshot of {place}"),
+        (.., Some(_)) => format!("{verb} {place} and its snapshots"),
+        (.., None) => format!("{verb} {place}"),
+    }
 }

@@ -11,8 +11,8 @@ use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use crate::error::{IssuerError, Result};
-use crate::policy::{Policy, PolicyErrors};
-use crate::protocol::{ReviewRef, ReviewStatus, SyncRequest, SyncResponse};
+use crate::policy::{Policy, PolicyErrors, Sources};
+use crate::protocol::{ReviewEnd, ReviewRef, ReviewStatus, SyncRequest, SyncResponse};
 use crate::{KeyState, ReviewLimits, ReviewState, Store};
 
 const SYNC_WAIT: Duration = Duration::from_secs(1);
@@ -32,17 +32,23 @@ pub struct Settings {
 }
 
 impl Settings {
-    /// Refuses a policy that names a quota which would never be enforced.
-    pub fn check_quotas(&self, policy: &Policy) -> Result<(), PolicyErrors> {
+    pub fn load_policy(&self) -> Result<Policy, PolicyErrors> {
+        self.compile(&Sources::read(&self.policy_dir)?)
+    }
+
+    /// Also refuses a policy that names a quota which would never be enforced.
+    pub(crate) fn compile(&self, sources: &Sources) -> Result<Policy, PolicyErrors> {
+        let policy = sources.compile()?;
         let known = |key: &&str| {
             self.quotas.as_ref().is_none_or(|keys| keys.iter().any(|known| known == key))
         };
-        policy.quotas().into_iter().find(|key| !known(key)).map_or(Ok(()), |key| {
+        if let Some(key) = policy.quotas().into_iter().find(|key| !known(key)) {
             let dir = self.policy_dir.display();
-            Err(PolicyErrors::one(format!(
+            return Err(PolicyErrors::one(format!(
                 "{dir}: @quota({key:?}) has no [[quotas]] entry in the configuration"
-            )))
-        })
+            )));
+        }
+        Ok(policy)
     }
 }
 
@@ -122,8 +128,8 @@ impl Issuer {
         }))
     }
 
-    pub async fn review_used(self: &Arc<Self>, review: ReviewRef) -> Result<()> {
-        self.with_store(move |store| store.mark_used(&review.id, &review.holder)).await
+    pub async fn review_used(self: &Arc<Self>, end: ReviewEnd) -> Result<()> {
+        self.with_store(move |store| store.end_approval(&end)).await
     }
 
     /// Runs `work` on a thread that may block.

@@ -60,6 +60,16 @@ pub struct ReviewRef {
     pub holder: Holder,
 }
 
+/// A ledger has finished with the pass of an approval.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReviewEnd {
+    #[serde(flatten)]
+    pub review: ReviewRef,
+    /// It found the pass revoked, and admitted nothing.
+    #[serde(default)]
+    pub revoked: bool,
+}
+
 /// What an agent may know about its own review.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReviewStatus {

@@ -7,13 +7,14 @@ use std::collections::HashMap;
 use std::time::Duration;
 
 use gate_core::pass::Approval;
-use gate_core::{Action, Holder, Reason, Timestamp, Verdict, named_enum};
+use gate_core::{Action, Holder, Reason, Timestamp, Verdict, is_identifier, named_enum};
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Serialize;
 
+use crate::controls::Revocation;
 use crate::error::{IssuerError, Result};
-use crate::protocol::MintRequest;
-use crate::store::{Revocation, Store, parsed, unreadable};
+use crate::protocol::{MintRequest, ReviewEnd};
+use crate::store::{Store, note_change, parsed, unreadable};
 
 /// Each place in an agent's own line counts as this much less waiting.
 const TURN: Duration = Duration::from_secs(600);
@@ -29,7 +30,7 @@ named_enum! {
         /// Approved, and the action was admitted.
         Used = "used",
         Expired = "expired",
-        /// Policy now asks for review for another reason, or everything was stopped.
+        /// Policy now asks for review for another reason, or the approval gives no more passes.
         Superseded = "superseded",
     }
 }
@@ -99,11 +100,7 @@ impl Store {
 
     /// Also takes back an approval that is not used yet, with any pass that was made under it.
     pub fn reject(&self, id: &str, approver: &str, reason: &str) -> Result<Review> {
-        let review = self.decide(id, ReviewState::Rejected, approver, reason)?;
-        if review.domain.is_some() {
-            self.revoke(&Revocation::Pass(review.id.clone()))?;
-        }
-        Ok(review)
+        self.decide(id, ReviewState::Rejected, approver, reason)
     }
 
     fn decide(
@@ -113,23 +110,34 @@ impl Store {
         approver: &str,
         note: &str,
     ) -> Result<Review> {
-        if !Holder::new(approver, "-").is_well_formed() || note.len() > MAX_NOTE_BYTES {
+        if !is_identifier(approver) || note.len() > MAX_NOTE_BYTES {
             return Err(IssuerError::Refused(format!(
                 "give the approver's name, and a reason of at most {MAX_NOTE_BYTES} bytes"
             )));
         }
         self.with_reviews(|db, now| {
-            let mut review = by_id(db, id)?.ok_or_else(|| IssuerError::Refused(format!("no review has the id {id:?}")))?;
-            if !matches!((review.state, decision), (ReviewState::Open, _) | (ReviewState::Approved, ReviewState::Rejected)) {
-                return Err(IssuerError::Refused(format!("review {id} is {}, and no longer open", review.state)));
-            }
-            if review.state == ReviewState::Open {
-                review.expires_at = now + review.expires_at.since(review.opened_at);
+            let unknown = || IssuerError::Refused(format!("no review has the id {id:?}"));
+            let mut review = by_id(db, id)?.ok_or_else(unknown)?;
+            let has_pass = review.domain.is_some() && now <= review.expires_at;
+            match (review.state, decision) {
+                (ReviewState::Open, _) => {
+                    review.expires_at = now + review.expires_at.since(review.opened_at);
+                }
+                (ReviewState::Approved | ReviewState::Superseded, ReviewState::Rejected) if has_pass => {
+                    note_change(db)?;
+                    Revocation::Pass(review.id.clone()).insert(db)?;
+                }
+                (ReviewState::Approved, ReviewState::Rejected) => {}
+                (state, _) => {
+                    return Err(IssuerError::Refused(format!("review {id} is {state}, and no longer open")));
+                }
             }
             (review.state, review.preview) = (decision, None);
-            (review.decided_by, review.note) = (Some(approver.to_owned()), Some(note.to_owned()).filter(|n| !n.is_empty()));
+            review.decided_by = Some(approver.to_owned());
+            review.note = Some(note.to_owned()).filter(|note| !note.is_empty());
             db.execute(
-                "UPDATE reviews SET state = ?2, decided_by = ?3, note = ?4, expires_at = ?5, preview = NULL WHERE id = ?1",
+                "UPDATE reviews SET state = ?2, decided_by = ?3, note = ?4, expires_at = ?5, preview = NULL
+                 WHERE id = ?1",
                 (id, decision.as_str(), approver, &review.note, review.expires_at.millis()),
             )?;
             Ok(review)
@@ -169,8 +177,8 @@ impl Store {
                             review.expires_at,
                         )));
                     }
-                    // Another ledger holds its pass, and may have spent it.
-                    ReviewState::Approved => close(db, id, ReviewState::Used)?,
+                    // Another ledger holds its pass, and will say so if it spends it.
+                    ReviewState::Approved => close(db, id, ReviewState::Superseded)?,
                     _ => return Ok(Err(waiting(id, why))),
                 }
             }
@@ -179,16 +187,21 @@ impl Store {
     }
 
     /// Ends an approval whose pass a ledger has spent, or has found revoked.
-    pub(crate) fn mark_used(&self, id: &str, holder: &Holder) -> Result<()> {
-        self.with_reviews(|db, _| match by_id(db, id)? {
-            Some(review)
-                if review.holder == *holder
-                    && review.state == ReviewState::Approved
-                    && review.domain.is_some() =>
-            {
-                close(db, id, ReviewState::Used)
+    pub(crate) fn end_approval(
+        &self,
+        ReviewEnd { review: named, revoked }: &ReviewEnd,
+    ) -> Result<()> {
+        self.with_reviews(|db, _| {
+            let own = |review: &Review| review.holder == named.holder && review.domain.is_some();
+            match (by_id(db, &named.id)?.filter(own).map(|review| review.state), revoked) {
+                (Some(ReviewState::Approved), true) => {
+                    close(db, &named.id, ReviewState::Superseded)
+                }
+                (Some(ReviewState::Approved | ReviewState::Superseded), false) => {
+                    close(db, &named.id, ReviewState::Used)
+                }
+                _ => Ok(()),
             }
-            _ => Ok(()),
         })
     }
 

@@ -80,8 +80,7 @@ impl Upkeep {
         {
             return Ok(());
         }
-        let compiled = reading.and_then(|sources| sources.compile());
-        let compiled = compiled.and_then(|policy| settings.check_quotas(&policy).map(|()| policy));
+        let compiled = reading.and_then(|sources| settings.compile(&sources));
         health.lock().broken = compiled.is_err();
         match compiled {
             Ok(policy) if policy.digest() == self.issuer.current().policy.digest() => {}
@@ -107,10 +106,14 @@ impl Upkeep {
         self.cleaned_at = Instant::now();
         self.issuer.store.with_reviews(|db, now| {
             db.execute("DELETE FROM operations WHERE keep_until < ?1", [now.millis()])?;
+            let old = [(now - KEEP_REVIEWS).millis()];
+            // An approval that was taken back is revoked under the review's id.
             db.execute(
-                "DELETE FROM reviews WHERE active = 0 AND expires_at < ?1",
-                [(now - KEEP_REVIEWS).millis()],
+                "DELETE FROM revocations WHERE kind = 'pass'
+                 AND EXISTS (SELECT 1 FROM reviews WHERE id = value AND active = 0 AND expires_at < ?1)",
+                old,
             )?;
+            db.execute("DELETE FROM reviews WHERE active = 0 AND expires_at < ?1", old)?;
             Ok(())
         })
     }

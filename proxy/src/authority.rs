@@ -9,7 +9,7 @@ use gate_core::record::Link;
 use gate_core::{
     PublicKey, Reason, Timestamp, Trust, TrustedIssuer, Verdict, VerifiedPass, Watched,
 };
-use issuer::protocol::{MintRequest, ReviewRef, ReviewStatus, SyncRequest};
+use issuer::protocol::{MintRequest, ReviewEnd, ReviewRef, ReviewStatus, SyncRequest};
 use issuer::{Client, ClientError, Issuer};
 use parking_lot::Mutex;
 
@@ -32,8 +32,7 @@ pub struct Remote {
 impl Remote {
     pub fn load(config: &Config, url: &Endpoint) -> anyhow::Result<Self> {
         let issuer = &config.issuer;
-        let resolve =
-            |path: &Option<_>| Option::as_deref(path).map(|path| config.source.resolve(path));
+        let resolve = |path| config.source.resolve_optional(path);
         let (keys_file, token_file) =
             resolve(&issuer.keys_file).zip(resolve(&issuer.token_file)).context("incomplete")?;
         let http = tls::http_client(true, resolve(&issuer.ca_file).as_deref())?.build()?;
@@ -108,15 +107,16 @@ impl Authority {
         }
     }
 
-    /// Tells the issuer that the approval in `pass` is spent. If that is lost, the next request
-    /// finds the nonce spent and tells it again.
-    pub async fn approval_spent(&self, pass: &VerifiedPass) {
+    /// Tells the issuer that the approval in `pass` is spent, or `revoked`. If that is lost, the
+    /// next request finds the same and tells it again.
+    pub async fn end_approval(&self, pass: &VerifiedPass, revoked: bool) {
         let Some(approval) = &pass.authority.approval else { return };
         let review = ReviewRef { id: approval.review.clone(), holder: pass.holder.clone() };
+        let end = ReviewEnd { review, revoked };
         let told = match &self.link {
-            IssuerLink::Local(issuer) => issuer.review_used(review).await.map_err(Verdict::from),
+            IssuerLink::Local(issuer) => issuer.review_used(end).await.map_err(Verdict::from),
             IssuerLink::Remote(remote) => {
-                Box::pin(remote.client.review_used(&review)).await.map_err(unavailable)
+                Box::pin(remote.client.review_used(&end)).await.map_err(unavailable)
             }
         };
         if let Err(error) = told {

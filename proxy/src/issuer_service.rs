@@ -1,95 +1,21 @@
-//! Hosting an issuer: what a sidecar and `zerogate issuer serve` share, and the service itself.
+//! `zerogate issuer serve`.
 
-use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::anyhow;
-use gate_core::{Clock, SystemClock, files};
+use gate_core::{Clock, SystemClock};
 use issuer::api::GateAccess;
-use issuer::console::Approver;
-use issuer::policy::Policy;
-use issuer::{Issuer, Settings, Store, Token, Webhook};
+use issuer::{Issuer, Store, Token};
 
 use crate::admin::{self, Observable};
-use crate::config::{ConfigErrors, ConsoleConfig, Problems, ReviewConfig, ServiceConfig, Source};
+use crate::config::{ConfigErrors, ServiceConfig};
+use crate::hosted::Hosted;
 use crate::logging::Logs;
 use crate::metrics::{Exporter, IssuerMetrics};
 use crate::net::{self, Drain};
-use crate::tls::{self, Acceptor};
+use crate::tls::Acceptor;
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
-
-/// An issuer's files, read and found sound.
-pub struct Hosted {
-    pub settings: Settings,
-    pub policy: Policy,
-    console: Option<Console>,
-    webhook: Option<Webhook>,
-}
-
-struct Console {
-    address: SocketAddr,
-    tls: Option<Acceptor>,
-    approvers: Vec<Approver>,
-}
-
-impl Hosted {
-    pub fn load(
-        settings: Settings,
-        review: &ReviewConfig,
-        console: Option<&ConsoleConfig>,
-        source: &Source,
-        problems: &mut Problems,
-    ) -> Option<Self> {
-        let policy = Policy::load(&settings.policy_dir)
-            .and_then(|policy| settings.check_quotas(&policy).map(|()| policy));
-        let policy = policy.map_err(|errors| problems.extend(errors.0)).ok();
-        let webhook = review
-            .webhook_file
-            .as_ref()
-            .and_then(|path| problems.keep("review.webhook_file", webhook(&source.resolve(path))));
-        let console = console.map(|console| {
-            let approvers = console.approvers.iter().enumerate().filter_map(|(index, approver)| {
-                let token = problems.keep(
-                    &format!("console.approvers.{index}.token_file"),
-                    Token::watch(&source.resolve(&approver.token_file)),
-                )?;
-                Some(Approver { name: approver.name.clone(), token })
-            });
-            let approvers = approvers.collect();
-            let tls = console.tls.as_ref().and_then(|files| {
-                problems.keep("console.tls", Acceptor::from_files(source, files, None))
-            });
-            Console { address: console.listen, tls, approvers }
-        });
-        Some(Self { settings, policy: policy?, console, webhook })
-    }
-
-    /// Starts the issuer, its upkeep, the webhook and the console. Call it within a runtime.
-    pub fn start(self, store: Store, drain: &Drain) -> anyhow::Result<Arc<Issuer>> {
-        let issuer = Issuer::start(store, self.settings, self.policy)?;
-        tokio::spawn(issuer.clone().keep_current());
-        if let Some(webhook) = self.webhook {
-            tokio::spawn(webhook.announce(issuer.clone()));
-        }
-        if let Some(Console { address, tls, approvers }) = self.console {
-            let router = issuer::console::router(issuer.clone(), approvers, tls.is_some());
-            drain.serve(net::bind("console.listen", address)?, tls, router);
-        }
-        Ok(issuer)
-    }
-}
-
-fn webhook(path: &std::path::Path) -> anyhow::Result<Webhook> {
-    let url = files::read_text(path)?.trim().to_owned();
-    let parsed =
-        reqwest::Url::parse(&url).ok().filter(|url| matches!(url.scheme(), "http" | "https"));
-    let tls =
-        parsed.ok_or_else(|| anyhow!("{}: expected one http(s) URL", path.display()))?.scheme()
-            == "https";
-    Ok(Webhook { http: tls::http_client(tls, None)?.build()?, url })
-}
 
 /// Everything that the service's configuration points to.
 pub struct Inputs {
@@ -143,7 +69,6 @@ impl Observable for Service {
     }
 }
 
-/// `zerogate issuer serve`.
 pub fn serve(config: &ServiceConfig) -> anyhow::Result<()> {
     let Inputs { hosted, tls, gates } = Inputs::load(config)?;
     let _logs = Logs::start()?;

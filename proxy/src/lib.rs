@@ -10,6 +10,7 @@ mod certs;
 mod cli;
 mod config;
 mod gate;
+mod hosted;
 mod identity;
 mod issuer_service;
 mod logging;

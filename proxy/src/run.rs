@@ -15,8 +15,8 @@ use crate::admin;
 use crate::authority::{Authority, IssuerLink, Remote};
 use crate::config::{Config, ConfigErrors, IdentityConfig, Problems};
 use crate::gate::{Egress, Gate};
+use crate::hosted::Hosted;
 use crate::identity::Identity;
-use crate::issuer_service::Hosted;
 use crate::logging::Logs;
 use crate::metrics::{Exporter, GateMetrics, IssuerMetrics};
 use crate::net::{self, Drain};
@@ -209,6 +209,7 @@ fn assemble(config: Config, inputs: Inputs) -> anyhow::Result<Gate> {
     }
     state.create_missing()?;
     let ledger = Arc::new(state.ledger(link.id(), trust.clone())?);
+    state.publish_key()?;
     drop(starting);
 
     let shared = config.identity.is_some();

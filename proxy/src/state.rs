@@ -35,15 +35,14 @@ impl<'a> State<'a> {
     /// Whether a gate has run here. From then on, a missing key is an error.
     pub fn is_in_use(&self) -> bool {
         self.ledger_file().exists()
-            || (self.config.ledger.postgres.is_some() && self.dir.join("gate.pub.pem").exists())
+            || (self.config.ledger.postgres.is_some() && self.public_key_file().exists())
     }
 
     pub fn location(&self) -> anyhow::Result<Location> {
         let Some(postgres) = &self.config.ledger.postgres else {
             return Ok(Location::Sqlite(self.ledger_file()));
         };
-        let resolve =
-            |path: &Option<PathBuf>| path.as_ref().map(|path| self.config.source.resolve(path));
+        let resolve = |path| self.config.source.resolve_optional(path);
         let password = resolve(&postgres.password_file).map(|path| -> PasswordSource {
             Arc::new(move || {
                 files::read_text(&path)
@@ -76,7 +75,6 @@ impl<'a> State<'a> {
         if self.config.ledger.key_file.is_none() && !self.is_in_use() && !self.key_file().exists() {
             SecretKey::generate().store(&self.key_file())?;
         }
-        files::write_public(&self.dir.join("gate.pub.pem"), &self.gate_key()?.public().to_pem()?)?;
         let spool = self.spool_dir();
         files::create_private_dir(&spool)?;
         tempfile::tempfile_in(&spool).map_err(FileError::at(&spool))?;
@@ -91,6 +89,11 @@ impl<'a> State<'a> {
             Issued::authority(&hosts, CA_LIFETIME)?.store(&cert_file, &key_file)?;
         }
         Ok(())
+    }
+
+    /// Writes the auditor's key. Call it once the ledger has accepted the key as its own.
+    pub fn publish_key(&self) -> anyhow::Result<()> {
+        Ok(files::write_public(&self.public_key_file(), &self.gate_key()?.public().to_pem()?)?)
     }
 
     /// Opens the ledger for writing, and creates it if there is none. Blocks.
@@ -132,6 +135,10 @@ impl<'a> State<'a> {
             .key_file
             .as_ref()
             .map_or_else(|| self.dir.join("gate.key"), |file| self.config.source.resolve(file))
+    }
+
+    fn public_key_file(&self) -> PathBuf {
+        self.dir.join("gate.pub.pem")
     }
 
     fn ledger_file(&self) -> PathBuf {

@@ -58,9 +58,10 @@ pub fn roots(ca_file: Option<&Path>) -> anyhow::Result<RootCertStore> {
     let Some(path) = ca_file else {
         let system = rustls_native_certs::load_native_certs();
         roots.add_parsable_certificates(system.certs);
+        // A stray file beside a good bundle only means fewer roots, which fails closed.
         ensure!(
-            !roots.is_empty() && system.errors.is_empty(),
-            "the system's root certificates do not load; set ca_file"
+            !roots.is_empty(),
+            "the system has no root certificates; install them, or set ca_file"
         );
         return Ok(roots);
     };

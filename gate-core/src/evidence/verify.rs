@@ -168,7 +168,7 @@ impl<'a> Verifier<'a> {
                 match kind {
                     Kind::Decision => self.receipt(value)?,
                     Kind::Outcome => self.outcome(&read(&value)?)?,
-                    _ => {}
+                    _ => self.new_domain(read(&value["at"])?),
                 }
             }
         }
@@ -223,6 +223,13 @@ impl<'a> Verifier<'a> {
             outcome.receipt < outcome.seq,
             "it is the outcome of a receipt that does not come before it",
         )
+    }
+
+    /// As in the ledger, what was charged while the clock ran ahead moves back to the present.
+    fn new_domain(&mut self, at: Timestamp) {
+        for (last_at, ..) in self.quotas.values_mut() {
+            *last_at = at.min(*last_at);
+        }
     }
 
     fn receipt(&mut self, mut record: Value) -> Check {

@@ -54,19 +54,24 @@ pub struct CaseResult {
     pub failure: Option<String>,
 }
 
-pub fn run_cases(file: &Path) -> Result<Vec<CaseResult>, PolicyErrors> {
+/// `complete` adds to a case's action what the gate would add to a request's.
+pub fn run_cases(
+    file: &Path,
+    complete: fn(&mut ActionFields),
+) -> Result<Vec<CaseResult>, PolicyErrors> {
     let text = files::read_text(file).map_err(PolicyErrors::one)?;
     let cases: Cases = toml::from_str(&text).map_err(|error| {
         let line = files::line_of(text.as_bytes(), error.span().unwrap_or_default().start);
         PolicyErrors::one(format!("{}:{line}: {}", file.display(), error.message()))
     })?;
     let policy = Policy::load(files::folder_of(file))?;
-    let run = |case: Case| CaseResult { failure: case.check(&policy).err(), name: case.name };
+    let run =
+        |case: Case| CaseResult { failure: case.check(&policy, complete).err(), name: case.name };
     Ok(cases.case.into_iter().map(run).collect())
 }
 
 impl Case {
-    fn check(&self, policy: &Policy) -> Result<(), String> {
+    fn check(&self, policy: &Policy, complete: fn(&mut ActionFields)) -> Result<(), String> {
         // Policy denies an unknown action, so a misspelled case that expects `deny` would pass.
         if !policy.actions.contains_key(&self.action) {
             return Err(format!("the schema has no action {:?}", self.action));
@@ -76,7 +81,9 @@ impl Case {
             runtime_session_id: self.session.clone(),
             ..Holder::new(&self.agent, &self.workspace)
         };
-        let (found, why, quota) = match policy.decide(&holder, &self.action(), &self.facts) {
+        let mut action = self.action();
+        complete(&mut action);
+        let (found, why, quota) = match policy.decide(&holder, &action, &self.facts) {
             Ok(permit) => {
                 let found =
                     if permit.review.is_some() { Expectation::Review } else { Expectation::Permit };

@@ -50,7 +50,7 @@ impl Policy {
         });
         let source = action.entry("source", "requires").map(|operation| Question {
             operation,
-            resource: source_of(action),
+            resource: action.source(),
             action: None,
             query: action.map("source_query"),
         });
@@ -160,7 +160,7 @@ impl Policy {
             context.push(text("sha256", action.map_or("", ActionFields::body_sha256)));
         }
         if reads("source") {
-            let source = place(action.map(source_of).unwrap_or_default())
+            let source = place(action.map(ActionFields::source).unwrap_or_default())
                 .map(|(name, value)| text(name, value));
             context.push(("source".to_owned(), Expr::new_record(source)?));
         }
@@ -184,10 +184,6 @@ impl Policy {
 }
 
 const PLACE: [&str; 3] = ["account", "container", "name"];
-
-fn source_of(action: &ActionFields) -> [&str; 3] {
-    PLACE.map(|part| action.entry("source", part).unwrap_or_default())
-}
 
 fn place(parts: [&str; 3]) -> [(&str, &str); 3] {
     [0, 1, 2].map(|index| (PLACE[index], parts[index]))

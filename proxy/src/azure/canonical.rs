@@ -27,6 +27,8 @@ const ESCALATIONS: &[(&str, &str)] = &[
     ("x-ms-immutability-policy-until-date", "set_immutability_policy"),
     ("x-ms-legal-hold", "set_legal_hold"),
 ];
+const UPLOAD_DEFAULTS: [(&str, &str); 2] =
+    [("x-ms-blob-type", "BlockBlob"), ("x-ms-blob-content-type", "application/octet-stream")];
 
 /// The head of a request, whether it came over HTTP, in a batch or in a call to prepare.
 #[derive(Clone, Debug)]
@@ -229,11 +231,6 @@ impl Request {
             unsupported!("{} is not one action", self.operation.title())
         };
 
-        let escalations = ESCALATIONS.iter().filter(|(header, needs)| {
-            self.headers.contains_key(*header) && *needs != operation.name
-        });
-        let mut also_requires: Vec<_> = escalations.map(|(_, needs)| (*needs).to_owned()).collect();
-        also_requires.dedup();
         let source =
             self.source.into_iter().flat_map(|(Place { account, container, name }, requires)| {
                 [
@@ -260,10 +257,34 @@ impl Request {
                 .filter(|(_, map)| !map.is_empty())
                 .map(|(name, map)| (name.into(), Field::Map(map))),
         );
-        if !also_requires.is_empty() {
-            fields.metadata.insert("also_requires".into(), Field::List(also_requires));
-        }
+        add_implied(&mut fields);
         Ok((freeze(fields)?, self.extras))
+    }
+}
+
+/// Adds what follows from an action's headers: an upload's defaults, and the other actions that
+/// it needs. `policy test` does the same to its cases.
+pub fn add_implied(action: &mut ActionFields) {
+    let sets = |header: &str| {
+        let headers = action.map("headers");
+        headers.iter().any(|(name, value)| name.eq_ignore_ascii_case(header) && value != "false")
+    };
+    let escalations =
+        ESCALATIONS.iter().filter(|(header, needs)| sets(header) && *needs != action.operation);
+    let mut also_requires: Vec<_> = escalations.map(|(_, needs)| (*needs).to_owned()).collect();
+    also_requires.dedup();
+    if !also_requires.is_empty() {
+        action.metadata.insert("also_requires".into(), Field::List(also_requires));
+    }
+    if action.operation == "put_blob"
+        && let Field::Map(headers) =
+            action.metadata.entry("headers".into()).or_insert(Field::Map(BTreeMap::new()))
+    {
+        for (name, default) in UPLOAD_DEFAULTS {
+            if !headers.keys().any(|set| set.eq_ignore_ascii_case(name)) {
+                headers.insert(name.to_owned(), default.to_owned());
+            }
+        }
     }
 }
 

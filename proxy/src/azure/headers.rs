@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::address::{encode_pairs, parse_pairs, unique};
 use super::operations::Group;
 use super::table::{COPY_SOURCE, METADATA_PREFIX};
-use super::{Handling, Operation, Unsupported, unsupported};
+use super::{Operation, Unsupported, unsupported};
 
 /// Standard headers that Azure acts on. Any other that does not start with `x-ms-` is dropped.
 const STANDARD: &[&str] = &[
@@ -159,14 +159,6 @@ impl<'a> Relevant<'a> {
                 || operation.name == "set_legal_hold"
             {
                 bound.insert(name, value);
-            }
-        }
-        if operation.name == "put_blob" || operation.handling == Handling::CommitBlocks {
-            for (name, default) in [
-                ("x-ms-blob-type", "BlockBlob"),
-                ("x-ms-blob-content-type", "application/octet-stream"),
-            ] {
-                bound.entry(name.to_owned()).or_insert_with(|| default.to_owned());
             }
         }
         Ok(bound)

@@ -144,6 +144,12 @@ pub fn has_one_winner(action: &ActionFields) -> bool {
         || matches!(&*action.operation, "create_container" | "delete_container" | "delete_blob")
 }
 
+/// Whether `action` is aimed at the blob itself, and not only at snapshots or a version of it.
+pub fn is_about_whole_blob(action: &ActionFields) -> bool {
+    action.map("query").is_empty()
+        && action.entry("headers", "x-ms-delete-snapshots") != Some("only")
+}
+
 pub fn is_condition(header: &str) -> bool {
     ["if-", "x-ms-if-", "x-ms-blob-if-", "x-ms-blob-condition-"]
         .iter()

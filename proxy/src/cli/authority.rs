@@ -2,7 +2,7 @@
 
 use anyhow::{bail, ensure};
 use clap::{ArgGroup, Args, Subcommand};
-use gate_core::{Digest, Holder};
+use gate_core::{Digest, is_identifier};
 use issuer::Revocation;
 use serde_json::json;
 
@@ -40,7 +40,7 @@ impl Revoke {
         let store = self.file.issuer(false)?;
         let id = self.pass.as_ref().or(self.agent.as_ref());
         ensure!(
-            id.is_none_or(|id| Holder::new(id, "-").is_well_formed()),
+            id.is_none_or(|id| is_identifier(id)),
             "an id is 1 to 256 bytes with no control character"
         );
         let revocation = (self.pass.map(Revocation::Pass))
@@ -161,7 +161,7 @@ impl Issuer {
                 for key in file.issuer(false)?.keys()? {
                     let (id, state, created_at) = (key.public.id(), key.state, key.created_at);
                     listing.add(
-                        &json!({ "id": id, "state": state, "created_at": created_at }),
+                        &json!({ "id": id, "state": state, "created_at": created_at, "pem": key.public.to_pem()? }),
                         [&id, &state, &created_at],
                     )?;
                 }

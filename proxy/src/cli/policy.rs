@@ -62,7 +62,7 @@ fn test(path: &Path) -> anyhow::Result<()> {
     files.sort();
     let (mut passed, mut failed) = (0, 0);
     for file in &files {
-        for case in run_cases(file)? {
+        for case in run_cases(file, crate::azure::add_implied)? {
             let Some(failure) = case.failure else {
                 passed += 1;
                 continue;

@@ -12,7 +12,7 @@ use serde_json::json;
 use super::output::Listing;
 use super::{ConfigFile, block_on};
 use crate::azure::listing::{self, Listed};
-use crate::azure::{Outgoing, Place};
+use crate::azure::{Outgoing, Place, is_about_whole_blob};
 use crate::config::Config;
 use crate::state::State;
 use crate::upstream::Upstream;
@@ -236,12 +236,11 @@ impl History {
         }
         let blob = self.blobs.entry(action.subject.clone()).or_default();
         blob.receipt = *receipt;
-        let whole_blob = action.map("query").is_empty()
-            && action.entry("headers", "x-ms-delete-snapshots") != Some("only");
+
         let digest = Some(action.body_sha256().to_owned())
             .filter(|_| action.entry("headers", "x-ms-blob-type") == Some("BlockBlob"));
         match &*action.operation {
-            "delete_blob" | "set_blob_expiry" if whole_blob => blob.exists = false,
+            "delete_blob" | "set_blob_expiry" if is_about_whole_blob(action) => blob.exists = false,
             "put_blob" if certain => (blob.content, blob.exists) = (digest, true),
             "put_blob" => blob.unconfirmed.extend(digest),
             operation if action.entry("source", "name").is_some() || operation == "unsupported" => {

@@ -4,7 +4,7 @@ use std::collections::HashSet;
 use std::hash::Hash;
 use std::net::IpAddr;
 
-use gate_core::Holder;
+use gate_core::is_identifier;
 
 use super::{
     Config, ConsoleConfig, CredentialConfig, IdentityConfig, IssuerConfig, Problems, ReviewConfig,
@@ -163,9 +163,8 @@ fn own_issuer(
         ("issuer.ca_file", issuer.ca_file.is_some()),
     ];
     misplaced(&for_a_service, "goes only with issuer.url", problems);
-    let named = |id: &String| Holder::new(id, "-").is_well_formed();
     problems.require(
-        issuer.id.as_ref().is_none_or(named),
+        issuer.id.as_deref().is_none_or(is_identifier),
         "issuer.id",
         "1 to 256 bytes with no control character",
     );
@@ -188,7 +187,7 @@ fn own_issuer(
             "beyond loopback the console needs console.tls",
         );
         let usable = !console.approvers.is_empty()
-            && console.approvers.iter().all(|approver| named(&approver.name));
+            && console.approvers.iter().all(|approver| is_identifier(&approver.name));
         problems.require(usable, "console.approvers", "name at least one approver");
         distinct(
             console.approvers.iter().map(|approver| &approver.name),

@@ -35,6 +35,10 @@ impl Source {
         self.path.parent().unwrap_or(Path::new("")).join(path)
     }
 
+    pub fn resolve_optional(&self, path: &Option<PathBuf>) -> Option<PathBuf> {
+        path.as_deref().map(|path| self.resolve(path))
+    }
+
     pub(super) fn has(&self, table: &str, key: &str) -> bool {
         self.text
             .parse::<toml::Table>()

@@ -152,12 +152,12 @@ impl Gate {
         let started = Instant::now();
         let pass = self.authority.mint(&request).await.ok()?;
         let minted = Instant::now();
+        self.metrics.issue.observe((minted - started).as_secs_f64());
         // The clone leaves the freeing of the pass to this thread, and not to the ledger's.
         let ruling = self.ledger.admit(attempt, Offer::Presumed(pass.clone())).await;
         if matches!(ruling, Ok(Ruling::Stale(_))) {
             return None;
         }
-        self.metrics.issue.observe((minted - started).as_secs_f64());
         self.metrics.commit.observe(minted.elapsed().as_secs_f64());
         Some(ruling)
     }
@@ -266,15 +266,15 @@ impl Gate {
             .admit(attempt, Offer::Pass { pass: pass.clone(), source, replaceable })
             .await?;
         drop(timer);
-        let spent = match &ruling {
+        let ended = match &ruling {
             Ruling::Admitted(admission) => admission.verdict().executes(),
             Ruling::Stale(verdict) => verdict.reason == Reason::ReplayNonceSeen,
             // Otherwise the next request would get a new pass under the same approval.
             Ruling::Refused { verdict, .. } => verdict.reason == Reason::PassRevoked,
             _ => false,
         };
-        if spent {
-            self.authority.approval_spent(pass).await;
+        if ended {
+            self.authority.end_approval(pass, matches!(ruling, Ruling::Refused { .. })).await;
         }
         Ok(ruling)
     }

@@ -23,17 +23,21 @@ const GIVE_UP: Duration = Duration::from_secs(3600);
 impl Gate {
     /// Runs until it is dropped.
     pub async fn reconcile_forever(&self) {
-        let mut next_tries = HashMap::new();
+        let (mut next_tries, started) = (HashMap::new(), SystemClock.now());
         loop {
             tokio::time::sleep(TICK).await;
-            if let Err(error) = self.reconcile(&mut next_tries).await {
+            if let Err(error) = self.reconcile(&mut next_tries, started).await {
                 tracing::debug!(%error, "cannot reconcile");
             }
         }
     }
 
     /// `next_tries` spaces out the reads for admissions that did not settle, by their last outcome.
-    async fn reconcile(&self, next_tries: &mut HashMap<u64, Instant>) -> Result<(), LedgerError> {
+    async fn reconcile(
+        &self,
+        next_tries: &mut HashMap<u64, Instant>,
+        started: Timestamp,
+    ) -> Result<(), LedgerError> {
         next_tries.retain(|_, due| *due > Instant::now());
         let mut after = 0;
         loop {
@@ -42,7 +46,7 @@ impl Gate {
             after = last.receipt;
             page.retain(|unsettled| !next_tries.contains_key(&unsettled.last.seq));
             let mut settling = futures_util::stream::iter(page)
-                .map(|unsettled| self.settle(unsettled))
+                .map(|unsettled| self.settle(unsettled, started))
                 .buffer_unordered(PARALLEL_READS);
             while let Some(again) = settling.next().await {
                 next_tries.extend(again?);
@@ -51,17 +55,25 @@ impl Gate {
     }
 
     /// Returns when to try again, if it could not settle.
-    async fn settle(&self, unsettled: Unsettled) -> Result<Option<(u64, Instant)>, LedgerError> {
+    async fn settle(
+        &self,
+        unsettled: Unsettled,
+        started: Timestamp,
+    ) -> Result<Option<(u64, Instant)>, LedgerError> {
         let Unsettled { receipt, action, superseded, last, .. } = &unsettled;
         let waited = SystemClock.now().since(last.at);
         let later = |pause: Duration| Ok(Some((last.seq, Instant::now() + pause)));
         let pending = last.state == EffectState::Pending;
         let finding = match self.find(action, Some(*receipt), unsettled.admitted_at).await {
             Ok(finding) => finding,
-            Err(_) if waited < GIVE_UP => {
+            // While this gate was down, it was not trying.
+            Err(_) if waited.min(SystemClock.now().since(started)) < GIVE_UP => {
                 return later(waited.clamp(Duration::from_secs(1), MAX_PAUSE));
             }
-            Err(_) => Finding::Unknown("reading back failed for an hour"),
+            Err(error) => {
+                tracing::warn!(receipt, error, "cannot read back");
+                Finding::Unknown("reading back failed for an hour")
+            }
         };
         // A stalled write may yet land, so its absence proves nothing at first.
         let grace = self.config.recovery.settle_after.0.saturating_sub(waited);

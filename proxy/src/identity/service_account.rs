@@ -54,7 +54,7 @@ struct Claims {
 
 impl ServiceAccounts {
     pub fn load(config: &ServiceAccountConfig, source: &Source) -> anyhow::Result<Self> {
-        let resolve = |path: &Option<PathBuf>| path.as_ref().map(|path| source.resolve(path));
+        let resolve = |path| source.resolve_optional(path);
         let keys = if let Some(url) = &config.jwks_url {
             let http = tls::http_client(url.tls, resolve(&config.ca_file).as_deref())?
                 .timeout(FETCH_TIMEOUT)

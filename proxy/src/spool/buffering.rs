@@ -31,10 +31,12 @@ enum Sink {
 /// One chunk is hashed and written on a blocking thread while the next arrives.
 struct Disk {
     spooled: Arc<SpoolFile>,
-    /// Hands back the hasher, and the chunk's buffer for another use.
-    writing: Option<JoinHandle<io::Result<(Hasher, Vec<u8>)>>>,
+    writing: Option<JoinHandle<io::Result<Written>>>,
     fast: Option<Reservation>,
 }
+
+/// A write hands back the hasher, and its buffer for another use.
+type Written = (Hasher, Vec<u8>);
 
 impl Spool {
     /// Starts a body. With a declared `length`, what cannot fit is refused before it is read.
@@ -136,7 +138,7 @@ impl Disk {
     }
 
     /// Waits for the write that is running.
-    async fn written(&mut self, checksums: &Checksums) -> Result<(Hasher, Vec<u8>), Problem> {
+    async fn written(&mut self, checksums: &Checksums) -> Result<Written, Problem> {
         match self.writing.take() {
             Some(write) => write.await.map_err(io::Error::other).flatten().map_err(disk_failed),
             None => Ok((Hasher::new(checksums.clone()), Vec::new())),

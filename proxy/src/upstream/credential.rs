@@ -118,7 +118,7 @@ impl Credential {
                     crate::azure::encode_path(&tenant)
                 );
                 let scope = scope.clone().unwrap_or(format!("{STORAGE}.default"));
-                let ca_file = ca_file.as_ref().map(|path| source.resolve(path));
+                let ca_file = source.resolve_optional(ca_file);
                 (
                     tls::http_client(authority.tls, ca_file.as_deref())?,
                     Exchange::Workload { url, client_id, token_file, scope },

@@ -60,7 +60,7 @@ impl Upstream {
     pub fn load(config: &Config, problems: &mut Problems) -> Self {
         let mut accounts = HashMap::new();
         for (index, account) in config.accounts.iter().enumerate() {
-            let ca_file = account.ca_file.as_ref().map(|path| config.source.resolve(path));
+            let ca_file = config.source.resolve_optional(&account.ca_file);
             let pool = problems.keep(
                 &format!("accounts.{index}.ca_file"),
                 Pool::new(account.endpoint.clone(), ca_file.as_deref()),
@@ -88,8 +88,11 @@ impl Upstream {
     ) -> Result<Credentials, Problem> {
         let secret = async |name: &str| {
             let secret = self.account(name)?.credential.get().await;
-            secret.map_err(|_| {
-                let detail = format!("the gate has no usable credential for {name}; its log has the cause. No pass was spent");
+            secret.map_err(|cause| {
+                tracing::warn!(account = name, cause, "no usable credential");
+                let detail = format!(
+                    "the gate has no usable credential for {name}; its log has the cause. No pass was spent"
+                );
                 Problem::new(503, "ZeroGateCredentialUnavailable", detail)
             })
         };

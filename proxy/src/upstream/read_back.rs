@@ -7,7 +7,7 @@ use gate_core::{Action, Clock, Digest, SystemClock, Timestamp};
 use sha2::{Digest as _, Sha256};
 
 use super::{Response, Upstream};
-use crate::azure::{Outgoing, Place, is_condition};
+use crate::azure::{Outgoing, Place, is_about_whole_blob, is_condition};
 
 /// `Date` and `Last-Modified` are each cut to a whole second.
 const ROUNDING: Duration = Duration::from_secs(2);
@@ -37,12 +37,7 @@ impl Upstream {
                 return Ok(Finding::Unknown("the gate does not keep customer keys"));
             }
             "put_blob" => (&[], 201),
-            "delete_blob"
-                if action.map("query").is_empty()
-                    && header("x-ms-delete-snapshots") != Some("only") =>
-            {
-                (&[], 202)
-            }
+            "delete_blob" if is_about_whole_blob(action) => (&[], 202),
             "create_container" => (&[("restype", "container")], 201),
             "delete_container" => (&[("restype", "container")], 202),
             _ => return Ok(Finding::Unknown("this operation leaves no state that identifies it")),
@@ -72,6 +67,9 @@ impl Upstream {
         }
         if deletes {
             return Ok(Finding::Absent("it still exists"));
+        }
+        if [header("x-ms-access-tier"), stored.header("x-ms-access-tier")] == [Some("Archive"); 2] {
+            return Ok(Finding::Unknown("the blob is archived, so its content cannot be read"));
         }
         if !same_properties(action, &stored) || !self.same_content(action, &place, &stored).await? {
             return Ok(Finding::Differs { etag: stored.header("etag").map(str::to_owned) });
