@@ -7,7 +7,7 @@ import pytest
 
 from harness.issuer import make_token
 from harness.process import wait_for
-from harness.service import ALLOW_ALL, pass_header
+from harness.service import ALLOW_ALL, pass_header, zerogate
 from helpers import EXECUTED, names, operate, snapshot
 
 REVOKED = (403, "pass_revoked")

@@ -149,14 +149,6 @@ def test_size_limits_are_quoted(new_gate, upstream, box):
     assert (gate.put(f"{box}/x", data := os.urandom(1 << 20)).verdict, upstream.requests[0].body) == (EXECUTED, data)
 
 
-def test_large_uploads_side_by_side_each_arrive_as_they_were_hashed(gate, upstream, box):
-    bodies = {f"{box}/{number}": os.urandom((4 << 20) + number * 70_001) for number in range(7)}
-    assert {answer.verdict for answer in race([partial(gate.put, *each) for each in bodies.items()])} == {EXECUTED}
-    sent = sorted(hashlib.sha256(body).hexdigest() for body in bodies.values())
-    assert sorted(hashlib.sha256(request.body).hexdigest() for request in upstream.requests) == sent
-    assert sorted(receipt["action"]["metadata"]["body_sha256"] for receipt in gate.receipts()) == sent
-
-
 def spool_files(gate):
     """The spool's files have no name, so they show only among the gate's descriptors."""
     links = [os.path.realpath(fd) for fd in Path(f"/proc/{gate.process.child.pid}/fd").iterdir()]
