@@ -1,7 +1,9 @@
 """Approval by a person."""
 
+import contextlib
 import datetime
 import json
+import sqlite3
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 
@@ -211,3 +213,15 @@ def test_a_pass_ends_with_its_approval(new_gate, box):
     assert gate.prepare(f"{box}/x")["pass"]["validity"]["expires_at"] == ends
     later = datetime.datetime.now(datetime.UTC) + datetime.timedelta(minutes=5)
     assert gate.ask_for_pass(f"{box}/x", not_before=later.isoformat()).verdict == (403, "authority_exceeded")
+
+
+def test_an_approval_can_be_taken_back_though_the_revocations_are_full(new_gate, upstream, box):
+    gate = new_gate(policy=REVIEW_POLICY).start()
+    gate.cli("reviews", "approve", review := review_of(gate.put(f"{box}/x")))
+    header = pass_header(gate.prepare(f"{box}/x"))
+    with contextlib.closing(sqlite3.connect(gate.state / "issuer.db", timeout=30)) as db, db:
+        db.executemany("INSERT INTO revocations VALUES ('agent', ?)", [[f"bot-{n}"] for n in range(10_000)])
+    assert "the limit is 10000" in gate.cli("revoke", "--agent", "one-more", ok=False).stderr
+    gate.cli("reviews", "reject", review)
+    wait_for(lambda: snapshot(gate)["revoked"]["passes"] == [review])
+    assert (gate.put(f"{box}/x", headers=header).reason, upstream.bytes) == ("pass_revoked", 0)

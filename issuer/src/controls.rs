@@ -26,12 +26,12 @@ impl Revocation {
     pub(crate) fn insert(&self, db: &Connection) -> Result<()> {
         db.execute("INSERT OR IGNORE INTO revocations VALUES (?1, ?2)", self.key())?;
         if matches!(self, Self::Everything) {
-            return Ok(db.execute_batch(
+            db.execute_batch(
                 "UPDATE issuer SET epoch = epoch + 1;
                  UPDATE reviews SET active = 0, state = 'superseded' WHERE active = 1 AND state = 'approved'",
-            )?);
+            )?;
         }
-        at_most(db, "SELECT count(*) FROM revocations", MAX_REVOCATIONS, "revocations")
+        Ok(())
     }
 
     fn key(&self) -> (&'static str, String) {
@@ -46,7 +46,14 @@ impl Revocation {
 
 impl Store {
     pub fn revoke(&self, revocation: &Revocation) -> Result<()> {
-        self.change(|txn| revocation.insert(txn))
+        self.change(|txn| {
+            revocation.insert(txn)?;
+            // A full list hinders neither the stop switch nor the taking back of an approval.
+            if matches!(revocation, Revocation::Everything) {
+                return Ok(());
+            }
+            at_most(txn, "SELECT count(*) FROM revocations", MAX_REVOCATIONS, "revocations")
+        })
     }
 
     pub fn lift(&self, revocation: &Revocation) -> Result<()> {

@@ -106,14 +106,10 @@ impl Upkeep {
         self.cleaned_at = Instant::now();
         self.issuer.store.with_reviews(|db, now| {
             db.execute("DELETE FROM operations WHERE keep_until < ?1", [now.millis()])?;
-            let old = [(now - KEEP_REVIEWS).millis()];
-            // An approval that was taken back is revoked under the review's id.
             db.execute(
-                "DELETE FROM revocations WHERE kind = 'pass'
-                 AND EXISTS (SELECT 1 FROM reviews WHERE id = value AND active = 0 AND expires_at < ?1)",
-                old,
+                "DELETE FROM reviews WHERE active = 0 AND expires_at < ?1",
+                [(now - KEEP_REVIEWS).millis()],
             )?;
-            db.execute("DELETE FROM reviews WHERE active = 0 AND expires_at < ?1", old)?;
             Ok(())
         })
     }

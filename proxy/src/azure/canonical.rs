@@ -267,7 +267,10 @@ impl Request {
 pub fn add_implied(action: &mut ActionFields) {
     let sets = |header: &str| {
         let headers = action.map("headers");
-        headers.iter().any(|(name, value)| name.eq_ignore_ascii_case(header) && value != "false")
+        headers.iter().any(|(name, value)| {
+            name.eq_ignore_ascii_case(header)
+                && (header, value.as_str()) != ("x-ms-legal-hold", "false")
+        })
     };
     let escalations =
         ESCALATIONS.iter().filter(|(header, needs)| sets(header) && *needs != action.operation);
