@@ -109,7 +109,7 @@ def large(field: Field) -> None:
         "gate": lambda number: send_gib(contender.port, str(number)),
     }
     seconds: dict[str, list[float]] = {name: [] for name in steps}
-    for number in range(5):
+    for number in range(ROUNDS):
         for name, step in steps.items():
             started = time.perf_counter()
             step(number)

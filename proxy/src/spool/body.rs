@@ -120,7 +120,9 @@ impl Content {
     }
 
     pub(super) fn chunks(&self) -> Chunks<'_> {
-        Chunks { content: self, range: 0, offset: 0, buffer: Vec::new(), streak: 0 }
+        // In proportion to the body, so that the limit on the spool bounds these buffers too.
+        let unit = (self.size() / 1024).clamp(CHUNK as u64, LARGE_CHUNK as u64);
+        Chunks { content: self, range: 0, offset: 0, unit, buffer: Vec::new(), streak: 0 }
     }
 }
 
@@ -129,6 +131,7 @@ pub struct Chunks<'a> {
     content: &'a Content,
     range: usize,
     offset: u64,
+    unit: u64,
     buffer: Vec<u8>,
     /// Bytes read since other tasks last had their turn.
     streak: usize,
@@ -164,7 +167,7 @@ impl Chunks<'_> {
         loop {
             let range = ranges.get(self.range)?;
             let start = range.start + self.offset;
-            let length = (range.end - start).min(CHUNK as u64);
+            let length = (range.end - start).min(self.unit);
             if length > 0 {
                 self.offset += length;
                 return Some((start, length as usize));

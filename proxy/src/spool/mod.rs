@@ -21,7 +21,7 @@ use crate::azure::Hasher;
 use crate::config::{Limits, Size};
 use crate::problem::Problem;
 
-/// The unit of disk reads and writes.
+/// The usual unit of disk reads and writes.
 const CHUNK: usize = 256 << 10;
 /// A few uploads at a time write in larger units, and so wake fewer threads. Each holds two.
 const LARGE_CHUNK: usize = 2 << 20;
