@@ -73,7 +73,8 @@ def plot(panels: dict[str, dict[str, list[float]]]) -> None:
         names = [name for name in reversed(values) if name != "Direct"]
         colours = ["#136c43" if name.startswith("ZeroGate") else "#8a94a3" for name in names]
         bars = axis.barh(names, [statistics.median(values[name]) for name in names], color=colours)
-        axis.bar_label(bars, fmt="{:,.0f}", label_type="center", color="white")
+        axis.bar_label(bars, fmt="{:,.0f}", padding=4, bbox={"facecolor": "white", "linewidth": 0, "pad": 1})
+        axis.margins(x=0.14)
         axis.axvline(statistics.median(values[BASELINE]), color="#444", linestyle=":")
         axis.set_title(title, fontsize=10)
         axis.spines[["top", "right"]].set_visible(False)
@@ -128,15 +129,21 @@ def spread(latencies_us: list[int]) -> str:
 
 def overload(field: Field) -> None:
     contender, _ = field.gate(INLINE)
-    sustainable = statistics.median(contender.run(*BUSY).rate for _ in range(5))
-    # More connections than limits.in_flight, and fewer than limits.connections.
-    run = contender.run(int(sustainable * 20), 900, "--rate", str(int(sustainable * 2)))
-    record("overload", sustainable=sustainable, **vars(run))
-    refused = run.latencies_us.get("503", [])
-    print(f"Overload: sustainable {sustainable:,.0f}/s; offered twice that for 10 s, which took {run.seconds:.1f} s")
-    print(f"  completed {run.rate:,.0f}/s ({run.rate / sustainable:.2f}x), in {spread(run.written)}")
+    contender.run(2000, 32)
+    sustainable, runs = [], []
+    for number in range(ROUNDS):
+        sustainable.append(rate := contender.run(*BUSY).rate)
+        # More connections than limits.in_flight, and fewer than limits.connections.
+        runs.append(run := contender.run(int(rate * 20), 900, "--rate", str(int(rate * 2))))
+        record("overload", round=number, sustainable=rate, **vars(run))
+    rates = {"sustainable": sustainable, "completed": [run.rate for run in runs]}
+    written = [latency for run in runs for latency in run.written]
+    refused = [latency for run in runs for latency in run.latencies_us.get("503", [])]
+    others = sum(run.failures for run in runs) - len(refused)
+    print(f"Overload: sustainable {statistics.median(sustainable):,.0f}/s; offered twice that for 10 s a round")
+    print(f"  completed {ratios(rates, 'completed', 'sustainable')}, in {spread(written)}")
     print(f"  {len(refused):,} got 503, in {spread(refused)}")
-    print(f"  {run.failures - len(refused)} other failures; peak {peak_mib(contender.process):.0f} MiB")
+    print(f"  {others} other failures; peak {peak_mib(contender.process):.0f} MiB")
 
 
 def million(field: Field) -> None:
