@@ -7,7 +7,7 @@ import pytest
 
 from harness.issuer import make_token
 from harness.process import wait_for
-from harness.service import ALLOW_ALL, pass_header, zerogate
+from harness.service import ALLOW_ALL, pass_header
 from helpers import EXECUTED, names, operate, snapshot
 
 REVOKED = (403, "pass_revoked")
@@ -101,9 +101,7 @@ def test_keys_rotate_with_overlap_and_can_be_withdrawn(deploy, box):
     assert [key["state"] for key in keys] == ["withdrawn", "active"]
 
     (every_key := gate.folder / "every-key.pem").write_text("".join(key["pem"] for key in keys))
-    (export := gate.folder / "export").write_text(gate.cli("receipts", "export").stdout)
-    verified = zerogate("receipts", "verify", export, "--key", gate.state / "gate.pub.pem", "--issuer-key", every_key)
-    assert "2 executed" in verified.stdout
+    assert "2 executed" in gate.verify("--issuer-key", every_key)
 
 
 @pytest.fixture

@@ -60,8 +60,8 @@ impl SignedPass {
         Self::from_parts(pass, &envelope)
     }
 
-    /// Reads what [`to_json`](Self::to_json) wrote. It hashes the text as it stands, which is several times
-    /// quicker, so a pass in any other spelling fails its check.
+    /// Reads what [`to_json`](Self::to_json) wrote. It hashes the text as it stands, which is
+    /// several times quicker, so a pass in any other spelling fails its check.
     pub fn parse_canonical(text: &str) -> Result<Self, Verdict> {
         let members = text.strip_prefix(BEFORE_ENVELOPE).and_then(|text| text.strip_suffix('}'));
         let (envelope, text) = members

@@ -22,16 +22,10 @@ pub enum Revocation {
 }
 
 impl Revocation {
-    /// The transaction must be one that [notes a change](crate::store::note_change).
+    /// Adds the row, however full the list is. The transaction must be one that
+    /// [notes a change](crate::store::note_change).
     pub(crate) fn insert(&self, db: &Connection) -> Result<()> {
-        db.execute("INSERT OR IGNORE INTO revocations VALUES (?1, ?2)", self.key())?;
-        if matches!(self, Self::Everything) {
-            db.execute_batch(
-                "UPDATE issuer SET epoch = epoch + 1;
-                 UPDATE reviews SET active = 0, state = 'superseded' WHERE active = 1 AND state = 'approved'",
-            )?;
-        }
-        Ok(())
+        Ok(db.execute("INSERT OR IGNORE INTO revocations VALUES (?1, ?2)", self.key()).map(drop)?)
     }
 
     fn key(&self) -> (&'static str, String) {
@@ -48,9 +42,11 @@ impl Store {
     pub fn revoke(&self, revocation: &Revocation) -> Result<()> {
         self.change(|txn| {
             revocation.insert(txn)?;
-            // A full list hinders neither the stop switch nor the taking back of an approval.
             if matches!(revocation, Revocation::Everything) {
-                return Ok(());
+                return Ok(txn.execute_batch(
+                    "UPDATE issuer SET epoch = epoch + 1;
+                     UPDATE reviews SET active = 0, state = 'superseded' WHERE active = 1 AND state = 'approved'",
+                )?);
             }
             at_most(txn, "SELECT count(*) FROM revocations", MAX_REVOCATIONS, "revocations")
         })

@@ -85,7 +85,7 @@ class Gate(Service):
     def outcome(self, receipt: int) -> str:
         return str(self.cli_json("receipts", "show", receipt)["outcome"]["state"])
 
-    def verify(self) -> str:
+    def verify(self, *options: str | Path) -> str:
         """Exports the whole chain and verifies it, as an auditor would."""
         (export := self.folder / "export.jsonl").write_text(self.cli("receipts", "export").stdout)
-        return zerogate("receipts", "verify", export, "--key", self.state / "gate.pub.pem").stdout
+        return zerogate("receipts", "verify", export, "--key", self.state / "gate.pub.pem", *options).stdout
