@@ -37,7 +37,7 @@ def test_an_approval_of_a_admits_a_once_and_never_b(deploy, upstream, box):
     issuer.cli("reviews", "approve", review, "--approver", "on-call")
     assert (state(gate, review), upstream.bytes) == ("approved", 0)
     assert review_of(gate.put(f"{box}/x", b"B")) != review
-    assert gate.put(f"{box}/x", b"A").verdict == EXECUTED
+    assert (gate.put(f"{box}/x", b"A").verdict, state(gate, review)) == (EXECUTED, "used")
     assert review_of(gate.put(f"{box}/x", b"A")) != review
 
     assert ([request.body for request in upstream.requests], state(gate, review)) == ([b"A"], "used")
