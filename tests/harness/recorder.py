@@ -9,6 +9,22 @@ import struct
 import threading
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from urllib.parse import parse_qs, urlsplit
+
+from .service import send
+from .shared_key import send_signed
+
+# What the headers of Put Block From URL become on the read of its source, and on the Put Block.
+SOURCE_HEADERS = {
+    "x-ms-version": "x-ms-version",
+    "x-ms-copy-source-authorization": "authorization",
+    "x-ms-source-range": "x-ms-range",
+    **{f"x-ms-source-if-{it}": f"if-{it}" for it in ["match", "none-match", "modified-since", "unmodified-since"]},
+}
+BLOCK_HEADERS = {
+    "x-ms-source-content-md5": "content-md5",
+    **{name: name for name in ["x-ms-version", "x-ms-client-request-id", "x-ms-lease-id"]},
+}
 
 
 @dataclass
@@ -40,6 +56,12 @@ def raw_response(status: int, headers: dict[str, str] | None = None, body: bytes
     return f"HTTP/1.1 {status} Status\r\n{''.join(lines)}\r\n".encode() + body
 
 
+def _relayed(status: int, headers: http.client.HTTPMessage, body: bytes) -> bytes:
+    framing = {"connection", "content-length", "keep-alive", "transfer-encoding"}
+    kept = {name: value for name, value in headers.items() if name.lower() not in framing}
+    return raw_response(status, kept | {"content-length": headers.get("content-length", str(len(body)))}, body)
+
+
 class _Counting(io.RawIOBase):
     def __init__(self, connection: socket.socket, count: Callable[[int], None]) -> None:
         self.connection, self.count = connection, count
@@ -54,7 +76,7 @@ class _Counting(io.RawIOBase):
 
 
 class Recorder(socketserver.ThreadingTCPServer):
-    """Passes each request on to the port `backend`."""
+    """Passes each request on to the port `backend`, and plays Put Block From URL, which Azurite lacks."""
 
     daemon_threads = True
     request_queue_size = 256
@@ -132,6 +154,24 @@ class Recorder(socketserver.ThreadingTCPServer):
                 backend.putheader(name, value)
             backend.endheaders(request.body)
             response = backend.getresponse()
-            framing = {"connection", "keep-alive", "transfer-encoding"}
-            headers = {name: value for name, value in response.getheaders() if name.lower() not in framing}
-            return raw_response(response.status, headers, response.read())
+            body = response.read()
+        # Azurite checks the request's credential before it says that it lacks the operation.
+        if response.status == 501 and parse_qs(urlsplit(request.target).query).get("comp") == ["block"]:
+            return self._put_block_from_url(request)
+        return _relayed(response.status, response.headers, body)
+
+    def _put_block_from_url(self, request: Received) -> bytes:
+        """Reads the source from the backend, whatever host it names, and as in Azure only with its own credential."""
+        headers = {name.lower(): value for name, value in request.headers}
+        source = urlsplit(headers["x-ms-copy-source"])
+        asked = {plain: headers[name] for name, plain in SOURCE_HEADERS.items() if name in headers}
+        backend = http.client.HTTPConnection("127.0.0.1", self.backend, timeout=60)
+        read = send(backend, "GET", f"{source.path}?{source.query}", headers=asked)
+        if read.status not in (200, 206):
+            status = 412 if read.status == 304 else read.status
+            error = b"<Error><Code>CannotVerifyCopySource</Code><Message>The source was not read.</Message></Error>"
+            said = {"content-type": "application/xml", "x-ms-error-code": "CannotVerifyCopySource"}
+            return raw_response(status, said, error)
+        kept = {plain: headers[name] for name, plain in BLOCK_HEADERS.items() if name in headers}
+        staged = send_signed(self.backend, "PUT", request.target, read.body, kept)
+        return _relayed(staged.status, staged.headers, staged.body)
