@@ -14,12 +14,15 @@ pub struct Problem {
     /// Set if this counts as a verdict.
     pub reason: Option<Reason>,
     pub detail: String,
+    /// The gate cannot make an action of the request, so shadow mode forwards it as it came.
+    pub not_understood: bool,
 }
 
 impl Problem {
     /// A failure that is no verdict on the request.
-    pub fn new(status: u16, code: &'static str, detail: impl Into<String>) -> Self {
-        Self { status, code: code.into(), reason: None, detail: detail.into() }
+    pub fn new(status: u16, code: impl Into<Cow<'static, str>>, detail: impl Into<String>) -> Self {
+        let (code, detail) = (code.into(), detail.into());
+        Self { status, code, reason: None, detail, not_understood: false }
     }
 
     /// A request that would fail the same way if it came again.
@@ -52,12 +55,13 @@ impl From<Verdict> for Problem {
         for word in reason.as_str().split('_') {
             code.extend([&word[..1].to_ascii_uppercase(), &word[1..]]);
         }
-        Self { status, code: code.into(), reason: Some(reason), detail }
+        Self { reason: Some(reason), ..Self::new(status, code, detail) }
     }
 }
 
 impl From<Unsupported> for Problem {
-    fn from(Unsupported(detail): Unsupported) -> Self {
-        Verdict::new(Reason::RequestUnsupported, detail).into()
+    fn from(Unsupported { detail, code }: Unsupported) -> Self {
+        let problem = Self::from(Verdict::new(Reason::RequestUnsupported, detail));
+        Self { code: code.map_or(problem.code, Cow::Borrowed), not_understood: true, ..problem }
     }
 }

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::{Unsupported, unsupported};
+use super::{Unsupported, invalid, unsupported};
 
 const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const PATH: &AsciiSet = &COMPONENT.remove(b'/').remove(b'$');
@@ -76,7 +76,7 @@ impl<'a> Addressing<'a> {
     ) -> Result<(Place, BTreeMap<String, String>), Unsupported> {
         let (url, query) = url.split_once('?').unwrap_or((url, ""));
         let Some((authority, path)) = split_url(url) else {
-            unsupported!("the copy source is not an http(s) URL")
+            invalid!("InvalidHeaderValue", "the copy source is not an http(s) URL")
         };
         let named = Addressing { authority, ..*self };
         let under = |site: &'a Site| {
@@ -132,10 +132,12 @@ pub(super) fn check_container(name: &str) -> Result<(), Unsupported> {
     let word = |word: &str| {
         !word.is_empty() && word.bytes().all(|b| b.is_ascii_lowercase() || b.is_ascii_digit())
     };
+    let sized = (3..=63).contains(&name.len());
     if !(matches!(name, "$root" | "$web" | "$logs" | "$blobchangefeed")
-        || ((3..=63).contains(&name.len()) && name.split('-').all(word)))
+        || (sized && name.split('-').all(word)))
     {
-        unsupported!(
+        invalid!(
+            if sized { "InvalidResourceName" } else { "OutOfRangeInput" },
             "{name:?} is not a container name: 3 to 63 of a-z, 0-9 and single inner hyphens"
         );
     }
@@ -167,11 +169,11 @@ fn decode(text: &str) -> Result<String, Unsupported> {
         rest.as_bytes().get(..2).is_some_and(|hex| hex.iter().all(u8::is_ascii_hexdigit))
     };
     if text.contains('#') || !text.split('%').skip(1).all(escape) {
-        unsupported!("the URL has a # or a % that is not percent-encoded");
+        invalid!("InvalidUri", "the URL has a # or a % that is not percent-encoded");
     }
     match percent_decode_str(text).decode_utf8() {
         Ok(decoded) => Ok(decoded.into_owned()),
-        Err(_) => unsupported!("the URL does not decode to UTF-8"),
+        Err(_) => invalid!("InvalidUri", "the URL does not decode to UTF-8"),
     }
 }
 

@@ -2,7 +2,7 @@
 
 use memchr::memmem;
 
-use super::{Head, Unsupported, unsupported};
+use super::{Head, Unsupported, invalid, unsupported};
 
 /// Azure's limit on a batch's body.
 pub const MAX_BYTES: u64 = 4 << 20;
@@ -36,7 +36,8 @@ pub fn split<'a>(
     for at in memmem::find_iter(body, &delimiter).filter(|&at| at == 0 || body[at - 1] == b'\n') {
         if let Some(start) = start {
             if parts.len() == max_parts {
-                unsupported!(
+                invalid!(
+                    "ExceedsMaxBatchRequestCount",
                     "the batch has more than {max_parts} parts, which is the limit (limits.batch_parts)"
                 );
             }
@@ -51,7 +52,7 @@ pub fn split<'a>(
         }
         start = Some(end);
     }
-    unsupported!("the batch is empty, or lacks its closing boundary")
+    invalid!("InvalidInput", "the batch is empty, or lacks its closing boundary")
 }
 
 fn part(text: &[u8]) -> Result<Part<'_>, Unsupported> {
@@ -125,7 +126,7 @@ mod tests {
             (parts.len(), parts[1].content_id, parts[1].head.target),
             (2, Some("7"), "/a/c/x?")
         );
-        assert!(split(TYPE, body.as_bytes(), 1).unwrap_err().0.contains("limits.batch_parts"));
+        assert!(split(TYPE, body.as_bytes(), 1).unwrap_err().detail.contains("limits.batch_parts"));
     }
 
     #[test]

@@ -10,7 +10,8 @@ use super::address::{check_container, parse_query, unique};
 use super::headers::Relevant;
 use super::table::COPY_SOURCE;
 use super::{
-    Addressing, Checksums, DEFAULT_VERSION, Handling, Operation, Place, Unsupported, unsupported,
+    Addressing, Checksums, DEFAULT_VERSION, Handling, Operation, Place, Unsupported, invalid,
+    unsupported,
 };
 
 const ADAPTER: &str = "zerogate.azure-blob.v1";
@@ -164,7 +165,7 @@ fn version(sent: Option<&str>) -> Result<String, Unsupported> {
         if matches!(at, 4 | 7) { byte == b'-' } else { byte.is_ascii_digit() }
     };
     if version.len() != 10 || !version.bytes().enumerate().all(shaped) || version < MIN_VERSION {
-        unsupported!("x-ms-version must be a date, {MIN_VERSION} or later");
+        invalid!("InvalidHeaderValue", "x-ms-version must be a date, {MIN_VERSION} or later");
     }
     Ok(version.to_owned())
 }
@@ -179,7 +180,7 @@ fn bind_query(
             unsupported!("the query parameter {name:?} is not supported on {}", operation.title());
         }
         if value.is_empty() && NEVER_EMPTY.contains(&name.as_str()) {
-            unsupported!("the query parameter {name:?} is empty");
+            invalid!("InvalidQueryParameterValue", "the query parameter {name:?} is empty");
         }
         if matches!(name.as_str(), "include" | "blocklisttype" | "deletetype") {
             let mut words: Vec<_> =
@@ -329,7 +330,7 @@ fn base(
 }
 
 fn freeze(fields: ActionFields) -> Result<Action, Unsupported> {
-    Action::new(fields).map_err(|error| Unsupported(error.to_string()))
+    Action::new(fields).map_err(|error| Unsupported::new(error.to_string()))
 }
 
 #[cfg(test)]

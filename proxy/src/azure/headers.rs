@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::address::{encode_pairs, parse_pairs, unique};
 use super::operations::Group;
 use super::table::{COPY_SOURCE, METADATA_PREFIX};
-use super::{Operation, Unsupported, unsupported};
+use super::{Operation, Unsupported, invalid, unsupported};
 
 /// Standard headers that Azure acts on. Any other that does not start with `x-ms-` is dropped.
 const STANDARD: &[&str] = &[
@@ -91,13 +91,18 @@ impl<'a> Relevant<'a> {
             let printable =
                 |text: &&str| text.bytes().all(|byte| matches!(byte, b'\t' | b' '..=b'~'));
             let Some(value) = str::from_utf8(value.trim_ascii()).ok().filter(printable) else {
-                unsupported!("the header {name:?} must be printable ASCII");
+                let refusal =
+                    Unsupported::new(format!("the header {name:?} must be printable ASCII"));
+                let metadata = name.starts_with(METADATA_PREFIX);
+                return Err(if metadata { refusal.coded("InvalidMetadata") } else { refusal });
             };
             if value.is_empty() && NEVER_EMPTY.contains(&&*name) {
                 unsupported!("the header {name} is empty");
             }
+            let metadata = name.starts_with(METADATA_PREFIX);
             if relevant.insert(name, (sent, value)).is_some() {
-                unsupported!("the header {:?} is repeated", sent.to_ascii_lowercase());
+                let code = if metadata { "InvalidMetadata" } else { "InvalidHeaderValue" };
+                invalid!(code, "the header {:?} is repeated", sent.to_ascii_lowercase());
             }
         }
         // An empty header says what an absent one does. Empty metadata is a value.
@@ -169,7 +174,7 @@ impl<'a> Relevant<'a> {
 fn metadata_name(name: &str) -> Result<String, Unsupported> {
     let starts_well = name.starts_with(|c: char| c.is_ascii_alphabetic() || c == '_');
     if !(starts_well && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')) {
-        unsupported!("the metadata name {name:?} is not an identifier");
+        invalid!("InvalidMetadata", "the metadata name {name:?} is not an identifier");
     }
     Ok(format!("{METADATA_PREFIX}{name}"))
 }
@@ -184,6 +189,8 @@ fn spelling(name: &str, value: &str) -> Result<String, Unsupported> {
     };
     match words.iter().find(|word| word.eq_ignore_ascii_case(value)) {
         Some(word) => Ok((*word).to_owned()),
-        None => unsupported!("the header {name} must be one of {}", words.join(", ")),
+        None => {
+            invalid!("InvalidHeaderValue", "the header {name} must be one of {}", words.join(", "))
+        }
     }
 }

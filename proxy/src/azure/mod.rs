@@ -29,10 +29,32 @@ pub const DEFAULT_VERSION: &str = "2023-11-03";
 
 /// Why a request is not understood. The text goes to the caller, so it quotes no secret.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct Unsupported(pub String);
-
-macro_rules! unsupported {
-    ($($message:tt)*) => { return Err($crate::azure::Unsupported(format!($($message)*))) };
+#[error("{detail}")]
+pub struct Unsupported {
+    pub detail: String,
+    /// The service's own error code, if it would refuse the request too.
+    pub code: Option<&'static str>,
 }
-use unsupported;
+
+impl Unsupported {
+    pub fn new(detail: impl Into<String>) -> Self {
+        Self { detail: detail.into(), code: None }
+    }
+
+    fn coded(self, code: &'static str) -> Self {
+        Self { code: self.code.or(Some(code)), ..self }
+    }
+}
+
+/// Refuses what the service might accept.
+macro_rules! unsupported {
+    ($($message:tt)*) => { return Err($crate::azure::Unsupported::new(format!($($message)*))) };
+}
+
+/// Refuses what the service refuses too, with its code.
+macro_rules! invalid {
+    ($code:expr, $($message:tt)*) => {
+        return Err($crate::azure::Unsupported::new(format!($($message)*)).coded($code))
+    };
+}
+use {invalid, unsupported};

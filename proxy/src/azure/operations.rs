@@ -3,7 +3,7 @@
 use gate_core::ledger::Effect;
 use gate_core::{ActionFields, named_enum};
 
-use super::{OPERATIONS, Place, Unsupported, unsupported};
+use super::{OPERATIONS, Place, Unsupported, invalid, unsupported};
 
 named_enum! {
     pub enum Group {
@@ -93,7 +93,8 @@ impl Operation {
             }
             Some(row) => Ok(row),
             None if (method, level, restype, comp) == ("PUT", Level::Blob, "", "") => {
-                unsupported!(
+                invalid!(
+                    "MissingRequiredHeader",
                     "Put Blob needs the header x-ms-blob-type: BlockBlob, AppendBlob or PageBlob"
                 )
             }

@@ -38,8 +38,10 @@ pub(super) fn walk(
     document: &[u8],
     mut visit: impl FnMut(&[&str], &str) -> Result<(), Unsupported>,
 ) -> Result<(), Unsupported> {
-    let malformed =
-        |cause: &dyn ToString| Unsupported(format!("the XML is malformed: {}", cause.to_string()));
+    let malformed = |cause: &dyn ToString| {
+        Unsupported::new(format!("the XML is malformed: {}", cause.to_string()))
+            .coded("InvalidXmlDocument")
+    };
     let document = str::from_utf8(document).map_err(|error| malformed(&error))?;
     let mut reader = Reader::from_str(document.trim_start_matches('\u{FEFF}'));
     reader.config_mut().expand_empty_elements = true;

@@ -61,9 +61,8 @@ impl Gate {
                 return self
                     .refuse(
                         call,
-                        Unsupported(
-                            "a batch holds Delete Blob and Set Blob Tier, within its own scope"
-                                .into(),
+                        Unsupported::new(
+                            "a batch holds Delete Blob and Set Blob Tier, within its own scope",
                         )
                         .into(),
                     )

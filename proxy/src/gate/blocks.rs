@@ -5,7 +5,7 @@ use gate_core::Reason;
 use super::reply::{Content, Reply};
 use super::{Call, Gate, Gone};
 use crate::azure::blocks::{self, MAX_LIST_BYTES};
-use crate::azure::{Checksums, Request, Unsupported};
+use crate::azure::{Checksums, Request};
 use crate::config::Size;
 use crate::problem::Problem;
 use crate::spool::{BlockList, Body, Ending};
@@ -88,7 +88,7 @@ impl Gate {
             Content::Whole(_) => return Ok(reply),
         };
         let list = blocks::with_staged(stored.as_deref(), &staged)
-            .map_err(|Unsupported(cause)| unreadable(&cause))?;
+            .map_err(|error| unreadable(&error.detail))?;
         reply.content = Content::Whole(list.into());
         reply.head.remove_header("x-ms-error-code");
         let _ = reply.head.set_status(200).and_then(|()| reply.head.set_reason_phrase(None));

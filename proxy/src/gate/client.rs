@@ -55,7 +55,7 @@ impl Client {
         match self.session.read_request().await {
             Ok(Some(_)) => Ok(Some(self.session.get_headers_raw_bytes())),
             // The error's own text can quote the request, with any credential in it.
-            Err(error) if error.etype == ErrorType::InvalidHTTPHeader => Err(Unsupported(format!(
+            Err(error) if error.etype == ErrorType::InvalidHTTPHeader => Err(Unsupported::new(format!(
                 "the request is not well-formed HTTP/1.1: its framing or Host is ambiguous, or it has over {MAX_HEADERS} headers"
             ))
             .into()),
@@ -75,9 +75,8 @@ impl Client {
         };
         if !sound {
             self.broken = true;
-            return Err(Unsupported(
-                "the framing is ambiguous: send one Content-Length, or Transfer-Encoding: chunked"
-                    .into(),
+            return Err(Unsupported::new(
+                "the framing is ambiguous: send one Content-Length, or Transfer-Encoding: chunked",
             )
             .into());
         }

@@ -179,7 +179,7 @@ impl Gate {
                 || !host.eq_ignore_ascii_case(tunnel_host)
                 || port.unwrap_or(443) != *tunnel_port
             {
-                return Err(Unsupported(format!(
+                return Err(Unsupported::new(format!(
                     "the request's Host is not {tunnel_host}:{tunnel_port}, which its tunnel is for"
                 )));
             }

@@ -134,7 +134,7 @@ impl Gate {
 impl Intent {
     fn parse(body: &[u8], max_depth: u8) -> Result<Self, Unsupported> {
         let malformed = |cause: &dyn ToString| {
-            Unsupported(format!("the request for a pass is malformed: {}", cause.to_string()))
+            Unsupported::new(format!("the request for a pass is malformed: {}", cause.to_string()))
         };
         let text = files::decode_text(body).map_err(|error| malformed(&error))?;
         let value =
@@ -150,10 +150,10 @@ impl Intent {
             .body_sha256
             .as_ref()
             .map_or(Ok(empty), |hex| hex.to_ascii_lowercase().parse::<Digest>());
-        match digest.map_err(|problem| Unsupported(format!("body_sha256: {problem}")))? {
+        match digest.map_err(|problem| Unsupported::new(format!("body_sha256: {problem}")))? {
             digest if (digest == empty) == (self.body_bytes == 0) => Ok(digest),
-            _ => Err(Unsupported(
-                "body_sha256 and body_bytes disagree on whether there is a body".into(),
+            _ => Err(Unsupported::new(
+                "body_sha256 and body_bytes disagree on whether there is a body",
             )),
         }
     }

@@ -135,7 +135,7 @@ impl<'a> Call<'a> {
         let mut values = self.head.values(name);
         match (values.next(), values.next()) {
             (value, None) => Ok(value),
-            _ => Err(Unsupported(format!("the header {name} is repeated"))),
+            _ => Err(Unsupported::new(format!("the header {name} is repeated"))),
         }
     }
 

@@ -46,7 +46,7 @@ impl Gate {
             Err(repeated) => {
                 self.decline(
                     attempt,
-                    Verdict::new(Reason::PassMalformed, repeated.0),
+                    Verdict::new(Reason::PassMalformed, repeated.detail),
                     PassSource::Header,
                 )
                 .await

@@ -61,7 +61,7 @@ impl Reply {
     }
 
     pub(super) fn problem(problem: &Problem, receipt: Option<u64>, review: Option<&str>) -> Self {
-        let Problem { status, code, reason, detail } = problem;
+        let Problem { status, code, reason, detail, .. } = problem;
         let message = match reason {
             Some(reason) => format!(
                 "ZeroGate: {} ({reason}): {detail}. {}",

@@ -25,10 +25,7 @@ impl Gate {
         body: &Body,
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
-        let not_understood = problem.reason == Some(Reason::RequestUnsupported)
-            && problem.status == 400
-            && !problem.code.ends_with("Mismatch");
-        if self.config.mode == Mode::Enforce || !not_understood {
+        if self.config.mode == Mode::Enforce || !problem.not_understood {
             return Err(problem);
         }
         let Ok(request) = azure::passthrough(call.head, call.addressing) else {

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use super::body::{Content, SpoolFile};
 use super::{Body, Budget, Exceeded, Reservation, Share, Spool, blocking, checked, disk_failed};
 use crate::azure::blocks::Entry;
-use crate::azure::{Checksums, Hasher, Place};
+use crate::azure::{Checksums, Hasher, Place, Unsupported};
 use crate::config::Limits;
 use crate::problem::Problem;
 
@@ -119,11 +119,8 @@ impl Staging {
                 Some(_) => "was staged with another encryption key or scope than the list has",
                 None => "is not staged at this gate, so its bytes cannot be judged",
             };
-            Err(Problem::unsupported(
-                400,
-                "InvalidBlockList",
-                format!("the block {:?} {problem}", entry.id),
-            ))
+            let detail = format!("the block {:?} {problem}", entry.id);
+            Err(Problem::from(Unsupported { detail, code: Some("InvalidBlockList") }))
         };
         let ranges = list.entries.iter().map(range).collect::<Result<_, _>>()?;
         Ok(stage.map_or(Body::default().content, |stage| {

@@ -162,9 +162,8 @@ impl Credential {
             None
         };
         usable.ok_or_else(|| {
-            Unsupported(
-                "a copy from this account needs a current, read-only SAS in its source_sas_file"
-                    .into(),
+            Unsupported::new(
+                "a copy from this account needs a current, read-only SAS in its source_sas_file",
             )
         })
     }

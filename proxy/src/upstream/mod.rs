@@ -112,7 +112,7 @@ impl Upstream {
                 }
                 Secret::Bearer(_) if source.asynchronous => {
                     let detail = "Azure accepts no token for the source of a background copy across accounts; use a synchronous copy";
-                    return Err(Unsupported(detail.into()).into());
+                    return Err(Unsupported::new(detail).into());
                 }
                 secret => Some(secret),
             },
@@ -131,9 +131,10 @@ impl Upstream {
     ) -> Result<Response, Failure> {
         let action = admission.action();
         let (mut request, body) = match payload {
-            Payload::Action(extras, body) if action.body_sha256().parse() == Ok(body.sha256()) => {
-                (azure::rebuild(action, extras).map_err(|error| Failure::unsent(error.0))?, body)
-            }
+            Payload::Action(extras, body) if action.body_sha256().parse() == Ok(body.sha256()) => (
+                azure::rebuild(action, extras).map_err(|error| Failure::unsent(error.detail))?,
+                body,
+            ),
             Payload::Verbatim(request, body) if !admission.verdict().executes() => {
                 (request.clone(), body)
             }
@@ -196,7 +197,7 @@ impl Upstream {
     fn account(&self, name: &str) -> Result<&Account, Unsupported> {
         self.accounts
             .get(name)
-            .ok_or_else(|| Unsupported(format!("{name:?} is not a configured account")))
+            .ok_or_else(|| Unsupported::new(format!("{name:?} is not a configured account")))
     }
 
     async fn transmit(
@@ -207,7 +208,7 @@ impl Upstream {
         max_idle: Duration,
     ) -> Result<Response, Failure> {
         let Account { name, pool, credential } =
-            self.account(&request.account).map_err(|error| Failure::unsent(error.0))?;
+            self.account(&request.account).map_err(|error| Failure::unsent(error.detail))?;
         let head = self
             .sign(request, pool, body.size(), credentials)
             .ok_or_else(|| Failure::unsent("the request cannot be encoded".into()))?;

@@ -247,7 +247,7 @@ fn what_could_change_the_operation_is_refused_by_name() {
     ];
     for (method, target, headers, cause) in cases {
         let error = request(method, target, headers).unwrap_err();
-        assert!(error.0.contains(cause), "{method} {target}: {error}");
+        assert!(error.detail.contains(cause), "{method} {target}: {error}");
     }
 }
 
