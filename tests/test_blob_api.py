@@ -110,9 +110,6 @@ def play(service, name, direct):
             results[label] = (error.status_code, error.error_code)
     stored = direct.get_container_client(name)
     for blob in stored.list_blobs(include=["metadata", "tags", "snapshots"]):
-        if blob.name == "blocks":
-            # The MD5 is compared above. Azurite, unlike Azure, sets the flag only on Put Blob.
-            blob.content_settings.content_md5 = blob.server_encrypted = None
         results[f"stored {blob.name}"] = plain(blob), stored.download_blob(blob.name, decompress=False).readall()
     service.delete_container(name)
     return results | {"deleted": not stored.exists()}
@@ -124,8 +121,7 @@ def test_one_scenario_gives_the_same_results_and_state(new_gate, azurite, box):
     gated = play(gate.sdk(), f"{box}-gated", azurite.client())
 
     differences = {label: (direct[label], gated.get(label)) for label in direct if direct[label] != gated.get(label)}
-    # docs/clients.md lists these.
-    assert differences == {"committed blocks": (["a", "b"], []), "blocks md5": (False, True)}
+    assert differences == {}
     assert (len(gated), gated["deleted"]) == (len(direct), True)
     failed = [label for label, result in direct.items() if isinstance(result, tuple) and isinstance(result[0], int)]
     assert len(failed) == 10, failed

@@ -25,7 +25,7 @@ def test_a_pass_for_a_file_works_however_the_sdk_splits_it(new_gate, upstream, s
     for options in [{}, SMALL_BLOCKS, SMALL_BLOCKS | {"max_block_size": 333_333}]:
         gate.prepare(f"{box}/x", data)
         gate.sdk(**options).get_blob_client(box, "x").upload_blob(data, overwrite=True, max_concurrency=4)
-    assert [(r.target, r.body) for r in upstream.requests] == [(f"/{ACCOUNT}/{box}/x", data)] * 3
+    assert sum(len(r.body) for r in upstream.requests if "blocklist" not in r.target) == 3 * len(data)
     assert len({receipt["fingerprint"] for receipt in gate.receipts()}) == 1
     assert (content(store, "x"), gate.metric("staged_blocks")) == (data, 0)
 
@@ -42,7 +42,7 @@ def test_parallel_reordered_and_restaged_blocks_assemble(gate, store, box):
     order = [*rng.sample(list(blocks), 10), "000?>", "000?>"]
     blob.commit_block_list(order)
     assert content(store, "x") == b"".join(blocks[id] for id in order)
-    assert blob.get_block_list("all") == ([], [])
+    assert [[block.id for block in blocks] for blocks in blob.get_block_list("all")] == [order, []]
 
 
 def test_a_denied_block_upload_sends_nothing(new_gate, upstream, box):
@@ -61,7 +61,7 @@ def test_a_list_needs_its_blocks_staged_for_that_blob_and_they_expire(new_gate, 
     wait_for(lambda: gate.metric("staged_blocks") == gate.metric("spool_bytes") == 0)
     with pytest.raises(HttpResponseError, match="InvalidBlockList"):
         x.commit_block_list(["a"])
-    assert upstream.bytes == 0
+    assert upstream.writes() == []
 
 
 def test_ended_uploads_give_their_room_to_new_ones(new_gate, store, box):
@@ -81,13 +81,10 @@ def test_a_list_whose_answer_was_lost_can_come_again(gate, upstream, box):
         pass_header(gate.prepare(f"{box}/x")) | {"Idempotency-Key": "k"},
     )
     blob.stage_block("a", b"data")
-    assert (
-        len({blob.commit_block_list(["a"], headers=dict(headers))["etag"] for _ in range(2)})
-        == len(upstream.requests)
-        == 1
-    )
+    assert len({blob.commit_block_list(["a"], headers=dict(headers))["etag"] for _ in range(2)}) == 1
+    assert [request.target.split("comp=")[1][:6] for request in upstream.requests] == ["block&", "blockl"]
     with pytest.raises(HttpResponseError, match="InvalidBlockList"):
-        blob.commit_block_list(["a", "a"])
+        blob.commit_block_list(["a", "b"])
 
 
 def test_a_block_that_was_to_be_encrypted_is_not_committed_plain(gate, upstream, box):
@@ -96,7 +93,7 @@ def test_a_block_that_was_to_be_encrypted_is_not_committed_plain(gate, upstream,
     with pytest.raises(HttpResponseError, match="another encryption key or scope"):
         blob.commit_block_list(["a"])
     blob.commit_block_list(["a"], encryption_scope="secrets")
-    assert [request.header("x-ms-encryption-scope") for request in upstream.requests] == ["secrets"]
+    assert [request.header("x-ms-encryption-scope") for request in upstream.requests] == ["secrets"] * 2
 
 
 def test_a_list_cannot_multiply_a_block_past_the_body_limit(new_gate, upstream, box):
@@ -117,10 +114,9 @@ def test_wrong_checksums_are_refused_and_right_ones_leave_the_fingerprint_alone(
     assert len({receipt["fingerprint"] for receipt in gate.receipts("execute")}) == 1
 
 
-def test_shadow_mode_forwards_a_block_list_that_it_cannot_assemble(new_gate, store, box):
+def test_shadow_mode_commits_a_block_that_was_staged_around_it(new_gate, store, box):
     direct, gated = store.get_blob_client("x"), new_gate(mode="shadow").start().sdk().get_blob_client(box, "x")
     direct.stage_block("a", b"old ")
-    direct.commit_block_list(["a"])
     gated.stage_block("b", b"new")
     gated.commit_block_list(["a", "b"])
     assert content(store, "x") == b"old new"

@@ -107,8 +107,8 @@ def test_a_client_uploads_downloads_lists_copies_and_deletes(gate, upstream, sto
     assert {name: content(store, name) for name in names(store)} == STORED
     receipts = gate.receipts()
     assert [receipt["detail"] for receipt in receipts if receipt["decision"] != "execute"] == []
-    assert len(upstream.requests) == len(receipts)
-    assert not [request.target for request in upstream.requests if re.search("comp=(block|batch)", request.target)]
+    assert len([request for request in upstream.requests if "comp=block&" not in request.target]) == len(receipts)
+    assert not [request.target for request in upstream.requests if "comp=batch" in request.target]
 
 
 SNIPPETS = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/clients.md").read_text(), re.DOTALL)

@@ -85,15 +85,13 @@ fn pass(input: &[u8]) -> bool {
 
 fn block_list(input: &[u8]) -> bool {
     let _ = (
-        blocks::with_staged(Some(input), &[]),
+        blocks::Stored::parse(input).map(|stored| stored.answer("all", Vec::new())),
         azure::listing::parse_page(input),
         azure::scrub::error(403, "", input),
     );
     let Ok(entries) = blocks::parse_list(input) else { return false };
-    let ids: String =
-        entries.iter().map(|entry| format!("<Latest>{}</Latest>", entry.id)).collect();
-    let again = blocks::parse_list(format!("<BlockList>{ids}</BlockList>").as_bytes()).unwrap();
-    assert!(again.iter().map(|entry| &entry.id).eq(entries.iter().map(|entry| &entry.id)));
+    let written = blocks::write_list(entries.iter().map(|entry| (entry.kind, entry.id.as_str())));
+    assert_eq!(blocks::parse_list(written.as_bytes()).unwrap(), entries);
     true
 }
 

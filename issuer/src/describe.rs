@@ -14,6 +14,8 @@ pub fn describe(action: &ActionFields) -> String {
         .is_some_and(|option| option.eq_ignore_ascii_case("NeverExpire"));
     let sentence = match &*action.operation {
         "put_blob" => format!("Write {size} to {place}"),
+        "put_block_list" => arrangement(action, &place),
+        "put_block_from_url" => format!("Stage a block of {place} from {source}"),
         "append_block" => format!("Append {size} to {place}"),
         "get_blob" => format!("Read {place}"),
         "delete_blob" => deletion(action, &place),
@@ -36,6 +38,19 @@ pub fn describe(action: &ActionFields) -> String {
         .iter()
         .map(|operation| format!(", and {}", printable(operation).replace('_', " ")));
     sentence + &also.collect::<String>()
+}
+
+fn arrangement(action: &ActionFields, place: &str) -> String {
+    let size =
+        |name| action.entry("blocks", name).and_then(|bytes| bytes.parse().ok()).unwrap_or(0);
+    let parts = [
+        (size("kept_bytes"), "of what it holds"),
+        (size("copied_bytes"), "copied from other blobs"),
+        (action.body_bytes(), "of new content"),
+    ];
+    let parts = parts.iter().filter(|(bytes, _)| *bytes > 0);
+    let parts: Vec<_> = parts.map(|(bytes, what)| format!("{} {what}", ByteSize(*bytes))).collect();
+    format!("Rewrite {place} from {}", parts.join(" and "))
 }
 
 fn deletion(action: &ActionFields, place: &str) -> String {

@@ -9,7 +9,7 @@ use super::sqlite::Sqlite;
 use crate::Timestamp;
 
 /// Each entry moves the schema one version on.
-pub(super) const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
+pub(super) const MIGRATIONS: &[&str] = &[include_str!("schema.sql"), include_str!("schema-2.sql")];
 
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum LedgerError {

@@ -8,6 +8,7 @@ mod admit;
 mod db;
 mod effects;
 mod packing;
+mod parts;
 mod postgres;
 mod prepared;
 mod reader;
@@ -19,6 +20,7 @@ mod writer;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -28,6 +30,7 @@ pub use self::admission::{Admission, Attempt, Effect, Offer, Outcome, Ruling};
 use self::db::Result;
 pub use self::db::{LedgerError, Location};
 pub use self::effects::Unsettled;
+pub use self::parts::{NotedParts, UploadKey};
 pub use self::postgres::{PasswordSource, PostgresTarget};
 pub use self::prepared::{PreparedCounts, PreparedLimits};
 pub use self::reader::{Leads, Reader, StoredRecord};
@@ -56,6 +59,7 @@ pub struct Ledger {
     writer: Writer,
     readers: Arc<Mutex<Vec<Reader>>>,
     read_slots: Arc<Semaphore>,
+    parts_noted: AtomicU64,
 }
 
 impl Ledger {
@@ -70,6 +74,7 @@ impl Ledger {
             writer,
             readers: Arc::default(),
             read_slots: Arc::new(Semaphore::new(Self::READERS)),
+            parts_noted: AtomicU64::default(),
         })
     }
 

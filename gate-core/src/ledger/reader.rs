@@ -1,5 +1,6 @@
 //! Reading a ledger while gates write to it. Every call blocks.
 
+use std::collections::HashMap;
 use std::path::Path;
 use std::time::Duration;
 
@@ -123,6 +124,12 @@ impl Reader {
                 superseded,
             })
         })
+    }
+
+    pub(super) fn parts(&mut self, upload: i64, since: Timestamp) -> Result<HashMap<i64, i64>> {
+        let sql = "SELECT part, tag FROM parts WHERE upload = ?1 AND at >= ?2";
+        let rows = self.db.query(sql, params![upload, since])?;
+        rows.into_iter().map(|mut row| Ok((row.int()?, row.int()?))).collect()
     }
 
     /// What `quota` has used of the window that holds `now`.

@@ -119,6 +119,11 @@ impl Place {
         Ok(Self { account: account.to_owned(), container, name })
     }
 
+    /// Whether `blob` is in this container.
+    pub fn contains(&self, blob: &Self) -> bool {
+        (&self.account, &self.container) == (&blob.account, &blob.container)
+    }
+
     /// The encoded path below the account.
     pub fn path(&self) -> String {
         match self.name.as_str() {

@@ -7,20 +7,21 @@ use gate_core::ledger::Effect;
 use gate_core::{ACTION_SCHEMA, Action, ActionFields, Digest, Field};
 
 use super::address::{check_container, parse_query, unique};
+use super::blocks::parse_id;
 use super::headers::Relevant;
 use super::table::COPY_SOURCE;
 use super::{
-    Addressing, Checksums, DEFAULT_VERSION, Handling, Operation, Place, Unsupported, invalid,
+    Addressing, Checksums, DEFAULT_VERSION, Handling, Operation, Place, Sum, Unsupported, invalid,
     unsupported,
 };
 
 const ADAPTER: &str = "zerogate.azure-blob.v1";
 const MIN_VERSION: &str = "2019-12-12";
+const STORED_MD5: &str = "x-ms-blob-content-md5";
 /// Bound by digest only.
 pub(super) const SECRET_HEADERS: [&str; 2] = ["x-ms-encryption-key", "x-ms-source-encryption-key"];
 /// Dropping one of these when empty would aim the request at something else.
-const NEVER_EMPTY: &[&str] =
-    &["blockid", "copyid", "deletetype", "prevsnapshot", "snapshot", "versionid"];
+const NEVER_EMPTY: &[&str] = &["copyid", "deletetype", "prevsnapshot", "snapshot", "versionid"];
 /// Setting one of these on an ordinary write needs the administrative action too.
 const ESCALATIONS: &[(&str, &str)] = &[
     ("x-ms-blob-public-access", "set_container_acl"),
@@ -58,6 +59,10 @@ impl<'a> Head<'a> {
 #[derive(Clone, Default)]
 pub struct Extras {
     pub version: String,
+    /// Sums of the content, which the gate has checked.
+    pub checksums: Checksums,
+    /// The upstream id of a block that is copied.
+    pub block_id: Option<String>,
     /// The headers that the action holds only as digests.
     pub(super) secrets: Vec<(&'static str, String)>,
 }
@@ -70,13 +75,15 @@ pub struct Request {
     pub extras: Extras,
     /// Sums of the request's body.
     pub checksums: Checksums,
-    /// Sums of the content that a block list assembles.
-    pub content_checksums: Checksums,
+    /// The client's id for the block that it stages.
+    pub block_id: String,
     pub content_type: Option<String>,
     headers: BTreeMap<String, String>,
     query: BTreeMap<String, String>,
     source: Option<(Place, &'static str)>,
     source_query: BTreeMap<String, String>,
+    /// How a block list arranges what is not in its body.
+    blocks: BTreeMap<String, String>,
 }
 
 pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported> {
@@ -105,23 +112,29 @@ pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported
         })?;
 
     sent.take("x-ms-client-request-id");
-    let mut extras = Extras { version: version(sent.take("x-ms-version"))?, secrets: Vec::new() };
+    let mut extras = Extras { version: version(sent.take("x-ms-version"))?, ..Extras::default() };
     let content_type = sent.get("content-type").map(str::to_owned);
-    let mut checksums = Checksums {
-        md5: Vec::from_iter(sent.take("content-md5").map(str::to_owned)),
-        crc64: sent.take("x-ms-content-crc64").map(str::to_owned),
-    };
-    let mut content_checksums = Checksums::default();
     // Put Blob stores the MD5 of its content by default, so stating it only asks for a check.
-    let block_blob =
-        sent.get("x-ms-blob-type").is_some_and(|kind| kind.eq_ignore_ascii_case("BlockBlob"));
-    let stated = match operation.handling {
-        Handling::CommitBlocks => Some(&mut content_checksums),
-        Handling::Content if block_blob => Some(&mut checksums),
-        _ => None,
-    };
-    if let Some(sums) = stated {
-        sums.md5.extend(sent.take("x-ms-blob-content-md5").map(str::to_owned));
+    let block_blob = operation.handling == Handling::Content
+        && sent.get("x-ms-blob-type").is_some_and(|kind| kind.eq_ignore_ascii_case("BlockBlob"));
+    let sums = [Sum::MD5, Sum::CRC64].into_iter().chain(block_blob.then_some(STORED_MD5));
+    let checksums =
+        Checksums(sums.filter_map(|name| Some((name, sent.take(name)?.to_owned()))).collect());
+    if matches!(operation.handling, Handling::Content | Handling::Document) {
+        // The service answers with an MD5 only if it gets one. It adds the CRC unasked.
+        extras.checksums = checksums.clone();
+        extras.checksums.0.retain(|(name, _)| *name != Sum::CRC64);
+    }
+    let mut block_id = String::new();
+    if matches!(operation.handling, Handling::StageBlock | Handling::CopyBlock) {
+        let Some(id) = query.remove("blockid") else {
+            invalid!("MissingRequiredQueryParameter", "{} needs a blockid", operation.title())
+        };
+        block_id = parse_id(&id)?;
+    }
+    // Some clients send it with every part of an upload. Azure ignores it there.
+    if matches!(operation.comp, "block" | "blocklist") {
+        sent.take("x-ms-blob-type");
     }
 
     let mut headers = sent.bind(operation)?;
@@ -150,12 +163,13 @@ pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported
         place,
         extras,
         checksums,
-        content_checksums,
+        block_id,
         content_type,
         headers,
         query,
         source,
         source_query,
+        blocks: BTreeMap::new(),
     })
 }
 
@@ -213,20 +227,52 @@ impl Request {
         self.operation.effect(|name| self.headers.contains_key(name))
     }
 
-    /// The action that sends a body of this size and digest. A block list becomes the Put Blob
-    /// of its content, which is then the body.
+    pub fn header(&self, name: &str) -> Option<&str> {
+        self.headers.get(name).map(String::as_str)
+    }
+
+    /// Whether the service drops the uncommitted blocks of the blob or container when this succeeds.
+    pub fn discards_blocks(&self) -> bool {
+        match self.operation.name {
+            "delete_blob" => {
+                self.query.is_empty() && self.header("x-ms-delete-snapshots") != Some("only")
+            }
+            "put_blob" | "put_blob_from_url" | "copy_blob" | "copy_blob_from_url" => true,
+            name => name == "delete_container",
+        }
+    }
+
+    /// The MD5 that a block list asks to have stored. The service does not check it.
+    pub fn stated_md5(&self) -> Checksums {
+        Checksums(Vec::from_iter(self.header(STORED_MD5).map(|md5| (STORED_MD5, md5.to_owned()))))
+    }
+
+    /// Notes that the stated MD5 is the content's own, and so says nothing that its digest does not.
+    pub fn confirm_md5(&mut self) {
+        self.extras.checksums = self.stated_md5();
+        self.headers.remove(STORED_MD5);
+    }
+
+    /// Makes a block list a `put_block_list` with this binding, and not the upload of its body.
+    pub fn arranging(self, blocks: BTreeMap<String, String>) -> Self {
+        Self { blocks, ..self }
+    }
+
+    /// The action that sends a body of this size and digest. For a block list, the body is the
+    /// content of its new blocks.
     pub fn into_action(
         self,
         body_bytes: u64,
         body_sha256: Digest,
     ) -> Result<(Action, Extras), Unsupported> {
         let operation = match self.operation.handling {
-            Handling::Plain if body_bytes > 0 => {
+            Handling::Plain | Handling::CopyBlock if body_bytes > 0 => {
                 unsupported!("{} takes no body", self.operation.title())
             }
-            Handling::Plain | Handling::Content | Handling::Document => Some(self.operation),
-            Handling::CommitBlocks => Operation::for_action("put_blob", &self.place),
-            Handling::StageBlock | Handling::Batch | Handling::Refused(_) => None,
+            Handling::CommitBlocks if self.blocks.is_empty() => {
+                Operation::for_action("put_blob", &self.place)
+            }
+            _ => Some(self.operation).filter(|operation| operation.is_action()),
         };
         let Some(operation) = operation else {
             unsupported!("{} is not one action", self.operation.title())
@@ -242,6 +288,7 @@ impl Request {
                 ]
             });
         let maps = [
+            ("blocks", self.blocks),
             ("headers", self.headers),
             ("query", self.query),
             ("source", source.map(|(key, value)| (key.to_owned(), value)).collect()),

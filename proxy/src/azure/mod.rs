@@ -17,7 +17,7 @@ mod xml;
 
 pub use address::{Addressing, Place, Site, encode_path, split_authority, split_url};
 pub use canonical::{Extras, Head, Request, add_implied, parse, placeholder};
-pub use checksum::{Checksums, Hasher};
+pub use checksum::{Checksums, Hasher, Sum};
 pub use operations::{Handling, Operation, has_one_winner, is_about_whole_blob, is_condition};
 pub use rebuild::{Outgoing, Source, passthrough, rebuild};
 pub use signing::SharedKey;

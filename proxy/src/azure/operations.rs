@@ -42,7 +42,9 @@ pub enum Handling {
     Document,
     /// Kept by the gate: no authority, no egress.
     StageBlock,
-    /// Becomes one `put_blob` over the staged blocks.
+    /// An action that stages a block upstream, under an id of the gate's.
+    CopyBlock,
+    /// One action over all its blocks: `put_blob` if they are all staged here.
     CommitBlocks,
     /// Split into its parts.
     Batch,
@@ -112,6 +114,11 @@ impl Operation {
         self.headers.iter().any(|set| set.contains(&name))
     }
 
+    /// Whether policy knows it by its name.
+    pub fn is_action(&self) -> bool {
+        !matches!(self.handling, Handling::StageBlock | Handling::Batch | Handling::Refused(_))
+    }
+
     /// `Put Blob` for `put_blob`.
     pub fn title(&self) -> String {
         let mut title = String::with_capacity(self.name.len());
@@ -140,7 +147,8 @@ impl Operation {
 
 /// Whether, of two callers who send this same write, only the first would succeed.
 pub fn has_one_winner(action: &ActionFields) -> bool {
-    let conditional = action.map("headers").keys().any(|name| is_condition(name));
+    let conditional = action.map("headers").keys().any(|name| is_condition(name))
+        || action.entry("blocks", "base_etag").is_some();
     conditional
         || matches!(&*action.operation, "create_container" | "delete_container" | "delete_blob")
 }

@@ -6,7 +6,8 @@ use super::address::{encode_pairs, parse_query};
 use super::canonical::{SECRET_HEADERS, secret_digest};
 use super::table::COPY_SOURCE;
 use super::{
-    Addressing, DEFAULT_VERSION, Extras, Handling, Head, Operation, Place, Unsupported, unsupported,
+    Addressing, DEFAULT_VERSION, Extras, Handling, Head, Operation, Place, Sum, Unsupported,
+    unsupported,
 };
 
 /// Never passed on by shadow mode: credentials, framing, and what is meant for the gate.
@@ -76,6 +77,64 @@ impl Outgoing {
         self.headers.push((name.to_owned(), value.into()));
     }
 
+    pub fn remove_header(&mut self, name: &str) {
+        self.headers.retain(|(sent, _)| !sent.eq_ignore_ascii_case(name));
+    }
+
+    /// Turns an upload into the Put Block List that commits it, if the blob is still at `base`.
+    pub fn into_block_list(mut self, base: Option<&str>) -> Self {
+        self.query.retain(|(name, _)| name != "comp");
+        self.query.push(("comp".into(), "blocklist".into()));
+        // A caller's own condition stays, unless `base` meets it. It then fails, as it should.
+        let bare = |etag: &str| etag.trim().trim_matches('"').to_owned();
+        let met_by = |base| {
+            self.header("if-match").is_none_or(|wanted| wanted == "*" || bare(wanted) == bare(base))
+        };
+        if let Some(base) = base.filter(|base| met_by(base)) {
+            self.remove_header("if-match");
+            self.set_header("if-match", base);
+        }
+        for name in ["x-ms-blob-type", "content-type", Sum::MD5, Sum::CRC64] {
+            self.remove_header(name);
+        }
+        self.set_header("content-type", "application/xml");
+        self
+    }
+
+    /// The Put Block that stages `id` for this list.
+    pub fn put_block(&self, id: &str) -> Self {
+        let query = vec![("comp".into(), "block".into()), ("blockid".into(), id.to_owned())];
+        Self { query, ..self.on_same_blob("PUT", &["x-ms-encryption-"]) }
+    }
+
+    /// The read of a block that this list keeps, from the version that it builds on.
+    pub fn get_block(&self, base: &str, offset: u64, size: u64) -> Self {
+        let mut read =
+            self.on_same_blob("GET", &["x-ms-encryption-key", "x-ms-encryption-algorithm"]);
+        read.set_header("if-match", base);
+        read.set_header(
+            "x-ms-range",
+            format!("bytes={offset}-{}", offset + size.saturating_sub(1)),
+        );
+        read
+    }
+
+    fn on_same_blob(&self, method: &str, prefixes: &[&str]) -> Self {
+        let shared = |(name, _): &&(String, String)| {
+            let name = name.to_ascii_lowercase();
+            matches!(&*name, "x-ms-version" | "x-ms-lease-id" | "x-ms-client-request-id")
+                || prefixes.iter().any(|prefix| name.starts_with(prefix))
+        };
+        Self {
+            account: self.account.clone(),
+            method: method.to_owned(),
+            path: self.path.clone(),
+            query: Vec::new(),
+            headers: self.headers.iter().filter(shared).cloned().collect(),
+            source: None,
+        }
+    }
+
     pub fn has_query(&self, name: &str, value: &str) -> bool {
         self.query.iter().any(|pair| (pair.0.as_str(), pair.1.as_str()) == (name, value))
     }
@@ -133,7 +192,7 @@ impl Source {
     }
 }
 
-/// Builds the upstream request from the action. `extras` adds only the API version, and the
+/// Builds the upstream request from the action. `extras` adds only what names no effect, and the
 /// secrets whose digests the action holds.
 pub fn rebuild(action: &ActionFields, extras: &Extras) -> Result<Outgoing, Unsupported> {
     let place = Place::of(action);
@@ -147,6 +206,7 @@ pub fn rebuild(action: &ActionFields, extras: &Extras) -> Result<Outgoing, Unsup
     let mut query: Vec<_> =
         selectors.map(|(name, value)| (name.to_owned(), value.to_owned())).collect();
     query.extend(pairs("query"));
+    query.extend(extras.block_id.clone().map(|id| ("blockid".to_owned(), id)));
 
     let mut headers = pairs("headers");
     for (name, value) in
@@ -162,6 +222,7 @@ pub fn rebuild(action: &ActionFields, extras: &Extras) -> Result<Outgoing, Unsup
         }
     }
     headers.push(("x-ms-version".to_owned(), extras.version.clone()));
+    headers.extend(extras.checksums.0.iter().map(|(name, sum)| ((*name).to_owned(), sum.clone())));
     if operation.handling == Handling::Document {
         headers.push(("content-type".to_owned(), "application/xml".to_owned()));
     }

@@ -2,7 +2,7 @@
 
 use super::operations::Group::{self, Administer, Delete, Read, Write};
 use super::operations::Handling::{
-    self, Batch, CommitBlocks, Content, Document, Refused, StageBlock,
+    self, Batch, CommitBlocks, Content, CopyBlock, Document, Refused, StageBlock,
 };
 use super::operations::{Level, Operation};
 
@@ -129,8 +129,8 @@ pub static OPERATIONS: &[Operation] = &[
     blob("put_blob", Write, PUT, "").with(Content).when(&[("x-ms-blob-type", "")]).headers(&[NEW_BLOB, PROPERTIES, RETENTION, CONDITIONS, ENCRYPTION, PAGE_BLOB, &["x-ms-blob-type"]]),
     blob("abort_copy_blob", Write, PUT, "copy").query(&["copyid"]).headers(&[LEASE, &["x-ms-copy-action"]]),
     blob("incremental_copy_blob", Write, PUT, "incrementalcopy").once().when(&[(COPY_SOURCE, "")]).headers(&[&[COPY_SOURCE], CONDITIONS]),
-    blob("put_block_from_url", Write, PUT, "block").when(&[(COPY_SOURCE, "")]).with(Refused("the gate cannot hash a block that it never sees; copy the whole blob")),
-    blob("put_block", Write, PUT, "block").with(StageBlock).query(&["blockid"]).headers(&[LEASE, ENCRYPTION]),
+    blob("put_block_from_url", Write, PUT, "block").once().when(&[(COPY_SOURCE, "")]).with(CopyBlock).headers(&[SOURCE, SOURCE_RANGE, LEASE, ENCRYPTION]),
+    blob("put_block", Write, PUT, "block").with(StageBlock).headers(&[LEASE, ENCRYPTION]),
     blob("put_block_list", Write, PUT, "blocklist").with(CommitBlocks).headers(&[NEW_BLOB, PROPERTIES, RETENTION, CONDITIONS, ENCRYPTION]),
     blob("get_block_list", Read, GET, "blocklist").query(&["blocklisttype", "snapshot", "versionid"]).headers(&[LEASE, IF_TAGS]),
     blob("append_block_from_url", Write, PUT, "appendblock").once().when(&[(COPY_SOURCE, "")]).headers(&[SOURCE, SOURCE_RANGE, APPEND, CONDITIONS, ENCRYPTION]),

@@ -6,6 +6,7 @@ use quick_xml::events::Event;
 
 use super::{Unsupported, unsupported};
 
+pub(super) const DECLARATION: &str = r#"<?xml version="1.0" encoding="utf-8"?>"#;
 const MAX_DEPTH: usize = 8;
 
 /// Azure's error document. `extra` adds elements, which the SDKs hand to the caller.
@@ -17,7 +18,7 @@ pub fn error_body(code: &str, message: &str, extra: &[(&str, String)]) -> String
     };
     let extra: String = extra.iter().map(|(name, text)| element(name, text)).collect();
     let (code, message) = (element("Code", code), element("Message", message));
-    format!(r#"<?xml version="1.0" encoding="utf-8"?><Error>{code}{message}{extra}</Error>"#)
+    format!("{DECLARATION}<Error>{code}{message}{extra}</Error>")
 }
 
 /// The first line of an error document's message.

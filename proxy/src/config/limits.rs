@@ -9,7 +9,8 @@ use super::{Size, Span};
 #[derive(Clone, Debug, Deserialize)]
 #[serde(default)]
 pub struct Limits {
-    pub body: Size,
+    /// If set, it bounds an upload in blocks too.
+    pub body: Option<Size>,
     pub spool: Size,
     /// By default all of the spool for a sidecar, and half for a gateway.
     pub spool_per_holder: Option<Size>,
@@ -36,7 +37,7 @@ pub struct Limits {
 impl Default for Limits {
     fn default() -> Self {
         Self {
-            body: Size::mib(5000),
+            body: None,
             spool: Size::mib(10 << 10),
             spool_per_holder: None,
             spool_dir: None,
@@ -57,5 +58,12 @@ impl Default for Limits {
             upstream_timeout: Span::secs(60),
             drain_timeout: Span::secs(25),
         }
+    }
+}
+
+impl Limits {
+    /// The largest body of one request. By default that is Azure's limit on Put Blob.
+    pub fn body(&self) -> Size {
+        self.body.unwrap_or(Size::mib(5000))
     }
 }

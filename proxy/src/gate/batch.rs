@@ -54,9 +54,7 @@ impl Gate {
 
         let (call, body, gone) = (Call { head: &head, ..outer }, Body::default(), &mut || false);
         let judged = match azure::parse(&head, call.addressing) {
-            Ok(request) if belongs(&request, batch) => {
-                self.govern(call, request, &body, gone).await
-            }
+            Ok(request) if belongs(&request, batch) => self.act(call, request, &body, gone).await,
             Ok(_) => {
                 return self
                     .refuse(

@@ -1,14 +1,19 @@
-//! Block uploads. Blocks stay here; their list becomes one governed Put Blob.
+//! Put Block, Put Block From URL and Get Block List. A block's bytes wait here for their list.
 
-use gate_core::Reason;
+use gate_core::ledger::UploadKey;
+use gate_core::record::Mode;
+use gate_core::{Reason, Verdict};
 
 use super::reply::{Content, Reply};
 use super::{Call, Gate, Gone};
-use crate::azure::blocks::{self, MAX_LIST_BYTES};
-use crate::azure::{Checksums, Request};
-use crate::config::Size;
+use crate::azure::blocks::{self, Staged, StagedAs, Stored, Tag};
+use crate::azure::{Outgoing, Place, Request, Sum, Unsupported};
 use crate::problem::Problem;
-use crate::spool::{BlockList, Body, Ending};
+use crate::spool::{Block, Body, StageKey};
+use crate::upstream::{ResponseBody, Sent};
+
+/// Room for Azure's 50,000 committed and 100,000 uncommitted blocks.
+const MAX_STORED_LIST_BYTES: usize = 24 << 20;
 
 impl Gate {
     pub(super) async fn stage_block(
@@ -17,51 +22,95 @@ impl Gate {
         request: &Request,
         body: &Body,
     ) -> Result<Reply, Problem> {
-        let id = blocks::parse_id(request.query("blockid").unwrap_or_default())?;
-        self.spool.stage(&call.stage(&request.place), id, request.encryption(), body).await?;
-        Ok(echo_checksums(Reply::local(201, ""), &request.checksums)
-            .with("x-ms-version", &request.extras.version))
+        let staged = Staged { tag: Tag::random(), size: body.size(), kind: StagedAs::Bytes };
+        self.keep_block(call, request, staged, body).await?;
+        let mut reply = Reply::local(201, "").with("x-ms-request-server-encrypted", "true");
+        for name in ["x-ms-encryption-key-sha256", "x-ms-encryption-scope"] {
+            reply = request
+                .header(name)
+                .into_iter()
+                .fold(reply, |reply, value| reply.with(name, value));
+        }
+        with_sums(reply, request, body).await
     }
 
-    pub(super) async fn commit_blocks(
+    /// The service reads the source, so the block is judged and sent now, and only its id waits here.
+    pub(super) async fn copy_block(
         &self,
         call: Call<'_>,
-        request: Request,
+        mut request: Request,
         body: &Body,
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
-        let (key, checksums) = (call.stage(&request.place), request.checksums.clone());
-        let list = BlockList {
-            entries: &blocks::parse_list(
-                &body.whole("the block list", Size(MAX_LIST_BYTES)).await?,
-            )?,
-            digest: body.sha256(),
-            encryption: Some(request.encryption()),
-            checksums: request.content_checksums.clone(),
+        self.spool.check_block_id(&call.stage(&request.place), &request.block_id)?;
+        let tag = Tag::random();
+        let Some((upstream_id, _)) =
+            blocks::upstream_blocks(&request.block_id, tag, 0).and_then(|mut blocks| blocks.pop())
+        else {
+            return Err(
+                Unsupported::new("a block that is copied needs an id of at most 48 bytes").into()
+            );
         };
-        let content = self
-            .spool
-            .assemble(&key, list)
-            .await
-            .inspect_err(|_| self.spool.end_stage(&key, Ending::Refused))?;
-        let reply = self.govern(call, request, &content, gone).await?;
-        if reply.head.status.is_success() {
-            self.spool.end_stage(&key, Ending::Committed(body.sha256()));
-            return Ok(echo_checksums(reply, &checksums));
+        request.extras.block_id = Some(upstream_id);
+        let (action, _) = request.clone().into_action(body.size(), body.sha256())?;
+        let reply = self.govern(call, request.clone(), Sent::Whole(body), gone).await?;
+        if !reply.head.status.is_success() {
+            return Ok(reply);
         }
-        // After a review or a failure the list will come again, and its blocks must be there.
-        let reviewed = reply
-            .head
-            .headers
-            .get("x-zerogate-reason")
-            .is_some_and(|reason| reason == Reason::ApprovalRequired.as_str());
-        if reply.head.status.is_client_error() && !reviewed {
-            self.spool.end_stage(&key, Ending::Refused);
+        let size = match request.header("x-ms-source-range").and_then(range_size) {
+            Some(size) => Some(size),
+            None => {
+                let (stored, _) = self.stored_blocks(&request.place, "uncommitted").await?;
+                stored
+                    .uncommitted
+                    .iter()
+                    .find(|block| block.tag == Some(tag))
+                    .map(|block| block.size)
+            }
+        };
+        // A recorded answer is about the block of the first request.
+        if let Some(size) = size.filter(|_| !reply.has("x-zerogate-retry", "answered")) {
+            let kind = StagedAs::Copy(action.fingerprint());
+            self.keep_block(call, &request, Staged { tag, size, kind }, body).await?;
         }
         Ok(reply)
     }
 
-    /// Get Block List is judged and sent like any read. What is staged here joins its answer.
+    async fn keep_block(
+        &self,
+        call: Call<'_>,
+        request: &Request,
+        staged: Staged,
+        body: &Body,
+    ) -> Result<(), Problem> {
+        let (key, id, tag) = (call.stage(&request.place), &request.block_id, staged.tag);
+        let block = Block { id: id.clone(), staged, encryption: request.encryption() };
+        self.spool.stage(&key, block, body).await?;
+        match self
+            .ledger
+            .note_part(upload_key(&key), id, tag.0, self.config.limits.staged_blocks)
+            .await
+        {
+            Err(error) if self.config.mode == Mode::Enforce => {
+                Err(Verdict::new(Reason::LedgerUnavailable, error.to_string()).into())
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// The service has dropped the uncommitted blocks of `place`, so those that wait here go too.
+    /// Returns whether there were any.
+    pub(super) async fn discard_blocks(&self, call: Call<'_>, place: &Place) -> bool {
+        let discarded = self.spool.discard_stages(call.holder, place);
+        for key in &discarded {
+            // A note that stays can only refuse a list.
+            let _ = Box::pin(self.ledger.forget_parts(upload_key(key))).await;
+        }
+        !discarded.is_empty()
+    }
+
+    /// Get Block List is judged and sent like any read. Its answer gets the client's own ids, and
+    /// what is staged here.
     pub(super) async fn list_blocks(
         &self,
         call: Call<'_>,
@@ -69,42 +118,86 @@ impl Gate {
         body: &Body,
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
-        let wanted = request.query("blocklisttype").is_some_and(|kind| kind != "committed");
+        let kind = request.query("blocklisttype").unwrap_or("committed").to_owned();
         let current = request.query("snapshot").or(request.query("versionid")).is_none();
-        let staged = if wanted && current {
-            self.spool.staged(&call.stage(&request.place))
-        } else {
-            Vec::new()
-        };
-        let mut reply = self.govern(call, request, body, gone).await?;
-        let only_staged =
-            reply.head.headers.get("x-ms-error-code").is_some_and(|code| code == "BlobNotFound");
+        let staged =
+            if current { self.spool.staged(&call.stage(&request.place)) } else { Vec::new() };
+        let mut reply = self.govern(call, request, Sent::Whole(body), gone).await?;
+        let only_staged = !staged.is_empty() && reply.has("x-ms-error-code", "BlobNotFound");
         let stored = match &mut reply.content {
-            _ if staged.is_empty() => return Ok(reply),
-            Content::Streamed(body, _) => {
-                Some(body.bytes(2 * MAX_LIST_BYTES as usize).await.map_err(unreadable)?)
-            }
-            Content::Whole(_) if only_staged => None,
+            Content::Streamed(body, _) => read_stored(body).await?,
+            Content::Whole(_) if only_staged => Stored::default(),
             Content::Whole(_) => return Ok(reply),
         };
-        let list = blocks::with_staged(stored.as_deref(), &staged)
-            .map_err(|error| unreadable(&error.detail))?;
-        reply.content = Content::Whole(list.into());
-        reply.head.remove_header("x-ms-error-code");
-        let _ = reply.head.set_status(200).and_then(|()| reply.head.set_reason_phrase(None));
+        if only_staged {
+            reply = reply.succeeded(200);
+        }
+        reply.content = Content::Whole(stored.answer(&kind, staged).into());
         Ok(reply.with("content-type", "application/xml"))
+    }
+
+    /// The blocks that the service holds for a blob, and its ETag.
+    pub(super) async fn stored_blocks(
+        &self,
+        place: &Place,
+        kind: &str,
+    ) -> Result<(Stored, Option<String>), Problem> {
+        let read = Outgoing::read("GET", place, &[("comp", "blocklist"), ("blocklisttype", kind)]);
+        let mut response = self.upstream.read(read).await.map_err(|cause| unreadable(&cause))?;
+        let etag = response.header("etag").map(str::to_owned);
+        match (response.status(), response.header("x-ms-error-code").unwrap_or_default()) {
+            (200, _) => Ok((read_stored(&mut response.body).await?, etag)),
+            (404, "BlobNotFound") => Ok(Default::default()),
+            (
+                status @ (404 | 409),
+                code @ ("ContainerNotFound" | "InvalidBlobType" | "BlobArchived"),
+            ) => Err(Problem::new(
+                status,
+                code.to_owned(),
+                "the storage service refuses this blob's block list",
+            )),
+            (status, code) => Err(unreadable(&format!("it answered {status} {code}"))),
+        }
     }
 }
 
-/// The SDKs compare these headers with the sums of the body that they sent, not of the blob.
-fn echo_checksums(mut reply: Reply, checksums: &Checksums) -> Reply {
-    for (name, sum) in
-        [("content-md5", checksums.md5.first()), ("x-ms-content-crc64", checksums.crc64.as_ref())]
-    {
-        reply.head.remove_header(name);
-        reply = sum.into_iter().fold(reply, |reply, sum| reply.with(name, sum));
+pub(super) fn upload_key((holder, place): &StageKey) -> UploadKey {
+    UploadKey::new(holder, &format!("{}/{}/{}", place.account, place.container, place.name))
+}
+
+/// Gives `reply` the sums of the body that the client sent, which the SDKs compare with their own:
+/// those that the service answered with, or would have.
+pub(super) async fn with_sums(
+    mut reply: Reply,
+    request: &Request,
+    body: &Body,
+) -> Result<Reply, Problem> {
+    let version = request.extras.version.as_str();
+    let md5 = request.checksums.get(Sum::MD5).is_some() || version < "2019-02-02";
+    let relayed = [Sum::MD5, Sum::CRC64].map(|name| reply.head.remove_header(name).is_some());
+    let wanted =
+        if relayed.contains(&true) { relayed } else { [md5, !md5 || version >= "2026-10-06"] };
+    for (name, wanted) in [Sum::MD5, Sum::CRC64].into_iter().zip(wanted) {
+        if let Some(checked) = request.checksums.get(name) {
+            reply = reply.with(name, checked);
+        } else if wanted {
+            let mut sum = Sum::new(name);
+            body.feed(|chunk| sum.update(chunk)).await?;
+            reply = reply.with(name, sum.finish());
+        }
     }
-    reply
+    Ok(reply)
+}
+
+fn range_size(range: &str) -> Option<u64> {
+    let (first, last) = range.strip_prefix("bytes=")?.split_once('-')?;
+    let size = last.parse::<u64>().ok()?.checked_sub(first.parse().ok()?)?.checked_add(1)?;
+    u32::try_from(size).ok().map(u64::from)
+}
+
+async fn read_stored(body: &mut ResponseBody) -> Result<Stored, Problem> {
+    let document = body.bytes(MAX_STORED_LIST_BYTES).await.map_err(unreadable)?;
+    Stored::parse(&document).map_err(|error| unreadable(&error.detail))
 }
 
 fn unreadable(cause: &str) -> Problem {

@@ -102,7 +102,11 @@ impl Client {
             }
             Handling::CommitBlocks => blocks::MAX_LIST_BYTES,
             Handling::Batch => batch::MAX_BYTES,
-            Handling::Plain if self.declared_length() > Some(SKIPPABLE_BYTES) => 0,
+            Handling::Plain | Handling::CopyBlock
+                if self.declared_length() > Some(SKIPPABLE_BYTES) =>
+            {
+                0
+            }
             _ => u64::MAX,
         };
         if self.declared_length() > Some(limit) {

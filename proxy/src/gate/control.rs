@@ -74,9 +74,7 @@ impl Gate {
             &body.whole("the request for a pass", MAX_REQUEST).await?,
             self.config.limits.pass_depth,
         )?;
-        if intent.body_bytes > self.config.limits.body.0 {
-            return Err(Problem::too_large("body_bytes", self.config.limits.body, "limits.body"));
-        }
+        self.spool.check_upload("body_bytes", intent.body_bytes)?;
         let (authority, target) =
             azure::split_url(&intent.url).unwrap_or((call.addressing.authority, &intent.url));
         let headers =

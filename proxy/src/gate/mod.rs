@@ -1,6 +1,7 @@
 //! The data plane. [`Gate::govern`] is the request path; the other files are its steps.
 
 mod batch;
+mod block_list;
 mod blocks;
 mod client;
 mod connection;
@@ -36,7 +37,7 @@ use crate::net::Drain;
 use crate::problem::Problem;
 use crate::spool::{Body, Budget, Spool, StageKey};
 use crate::tls::Acceptor;
-use crate::upstream::{Payload, Upstream};
+use crate::upstream::{Payload, Sent, Upstream};
 
 pub struct Gate {
     pub config: Config,
@@ -89,6 +90,7 @@ impl Gate {
         let understood = match request {
             Ok(request) => match request.operation.handling {
                 Handling::StageBlock => Box::pin(self.stage_block(call, &request, &body)).await,
+                Handling::CopyBlock => Box::pin(self.copy_block(call, request, &body, gone)).await,
                 Handling::CommitBlocks => {
                     Box::pin(self.commit_blocks(call, request, &body, gone)).await
                 }
@@ -96,7 +98,7 @@ impl Gate {
                 _ if request.operation.name == "get_block_list" => {
                     Box::pin(self.list_blocks(call, request, &body, gone)).await
                 }
-                _ => self.govern(call, request, &body, gone).await,
+                _ => self.act(call, request, &body, gone).await,
             },
             Err(unsupported) => Err(unsupported.into()),
         };
@@ -106,22 +108,46 @@ impl Gate {
         }
     }
 
-    /// No receipt, no action: `deliver` needs the admission that only the ledger makes.
-    async fn govern(
+    /// Governs a request that is one action, and does to staged blocks what it does to the service's.
+    async fn act(
         &self,
         call: Call<'_>,
         request: Request,
         body: &Body,
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
-        let (account, effect) = (request.place.account.clone(), request.effect());
+        let discards =
+            (request.discards_blocks() && self.spool.has_stages()).then(|| request.place.clone());
+        let reply = self.govern(call, request, Sent::Whole(body), gone).await?;
+        let Some(place) = discards else { return Ok(reply) };
+        // A blob that has only uncommitted blocks can be deleted too.
+        let absent = call.head.method == "DELETE" && reply.has("x-ms-error-code", "BlobNotFound");
+        let discarded =
+            (absent || reply.head.status.is_success()) && self.discard_blocks(call, &place).await;
+        Ok(if absent && discarded {
+            reply.succeeded(202).with("x-ms-delete-type-permanent", "true")
+        } else {
+            reply
+        })
+    }
+
+    /// No receipt, no action: `deliver` needs the admission that only the ledger makes.
+    async fn govern(
+        &self,
+        call: Call<'_>,
+        request: Request,
+        sent: Sent<'_>,
+        gone: Gone<'_>,
+    ) -> Result<Reply, Problem> {
+        let (account, effect, body) =
+            (request.place.account.clone(), request.effect(), sent.body());
         let (action, extras) = request.into_action(body.size(), body.sha256())?;
         let credentials = self.upstream.credentials(&account, Source::of(&action).as_ref()).await?;
         let attempt =
             Attempt::new(action, call.holder.clone(), effect, call.note(&extras.version)?);
         Ok(match self.authorize(call, &attempt, body, gone).await {
             Authorized::Send(admission) => {
-                self.deliver(call, admission, Payload::Action(&extras, body), credentials, gone)
+                self.deliver(call, admission, Payload::Action(&extras, sent), credentials, gone)
                     .await
             }
             Authorized::Done(reply) => reply,

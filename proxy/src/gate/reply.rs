@@ -154,6 +154,19 @@ impl Reply {
         self
     }
 
+    pub(super) fn has(&self, name: &str, value: &str) -> bool {
+        self.head.headers.get(name).is_some_and(|found| found == value)
+    }
+
+    /// Turns the service's error into a success with no body, where the gate knows better.
+    pub(super) fn succeeded(mut self, status: u16) -> Self {
+        for name in ["content-type", "x-ms-error-code"] {
+            self.head.remove_header(name);
+        }
+        let _ = self.head.set_status(status).and_then(|()| self.head.set_reason_phrase(None));
+        Self { content: Content::Whole(Bytes::new()), ..self }
+    }
+
     /// Adds the headers that every verdict carries.
     pub(super) fn judged(self, verdict: &Verdict, receipt: Option<u64>) -> Self {
         let mut reply = self.decided(verdict.reason, receipt);

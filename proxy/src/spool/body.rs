@@ -34,8 +34,12 @@ impl Drop for SpoolFile {
     }
 }
 
+/// Bytes in the spool.
 #[derive(Clone, Debug)]
-pub(super) enum Content {
+pub struct Content(pub(super) Medium);
+
+#[derive(Clone, Debug)]
+pub(super) enum Medium {
     Memory {
         bytes: Bytes,
         _space: Option<Arc<Reservation>>,
@@ -44,6 +48,7 @@ pub(super) enum Content {
     File(Arc<SpoolFile>, Vec<Range<u64>>),
 }
 
+/// Content with its digest.
 #[derive(Clone, Debug)]
 pub struct Body {
     pub(super) content: Content,
@@ -52,26 +57,31 @@ pub struct Body {
 
 impl Default for Body {
     fn default() -> Self {
-        Self {
-            content: Content::Memory { bytes: Bytes::new(), _space: None },
-            sha256: Digest::of(""),
-        }
+        Self { content: String::new().into(), sha256: Digest::of("") }
     }
 }
 
 impl Body {
-    pub fn size(&self) -> u64 {
-        self.content.size()
-    }
-
     pub fn sha256(&self) -> Digest {
         self.sha256
     }
+}
 
-    pub fn chunks(&self) -> Chunks<'_> {
-        self.content.chunks()
+impl std::ops::Deref for Body {
+    type Target = Content;
+
+    fn deref(&self) -> &Content {
+        &self.content
     }
+}
 
+impl From<String> for Content {
+    fn from(text: String) -> Self {
+        Self(Medium::Memory { bytes: text.into(), _space: None })
+    }
+}
+
+impl Content {
     /// Writes `head` and then the body, with `patience` for each write. The head travels with the
     /// first chunk, which saves a system call here and a wake-up at the other end.
     pub async fn send(
@@ -109,26 +119,54 @@ impl Body {
         }
         Ok(prefix)
     }
-}
 
-impl Content {
-    pub(super) fn size(&self) -> u64 {
-        match self {
-            Self::Memory { bytes, .. } => bytes.len() as u64,
-            Self::File(_, ranges) => ranges.iter().map(|range| range.end - range.start).sum(),
+    pub fn size(&self) -> u64 {
+        match &self.0 {
+            Medium::Memory { bytes, .. } => bytes.len() as u64,
+            Medium::File(_, ranges) => ranges.iter().map(|range| range.end - range.start).sum(),
         }
     }
 
-    pub(super) fn chunks(&self) -> Chunks<'_> {
+    pub fn chunks(&self) -> Chunks<'_> {
         // In proportion to the body, so that the limit on the spool bounds these buffers too.
         let unit = (self.size() / 1024).clamp(CHUNK as u64, LARGE_CHUNK as u64);
-        Chunks { content: self, range: 0, offset: 0, unit, buffer: Vec::new(), streak: 0 }
+        Chunks { medium: &self.0, range: 0, offset: 0, unit, buffer: Vec::new(), streak: 0 }
+    }
+
+    /// Feeds all of it to `update`.
+    pub async fn feed(&self, mut update: impl FnMut(&[u8])) -> Result<(), Problem> {
+        let mut chunks = self.chunks();
+        while let Some(chunk) = chunks.next().await.map_err(disk_failed)? {
+            update(chunk);
+        }
+        Ok(())
+    }
+
+    /// Returns a function that cuts off the next so many bytes, or what is left.
+    pub fn cutter(&self) -> impl FnMut(u64) -> Self + use<> {
+        let (mut rest, mut index) = (self.0.clone(), 0);
+        move |mut size| match &mut rest {
+            Medium::Memory { bytes, _space } => {
+                let bytes = bytes.split_to(size.min(bytes.len() as u64) as usize);
+                Self(Medium::Memory { bytes, _space: _space.clone() })
+            }
+            Medium::File(file, ranges) => {
+                let mut cut = Vec::new();
+                while let Some(range) = ranges.get_mut(index).filter(|_| size > 0) {
+                    let end = range.end.min(range.start + size);
+                    cut.push(range.start..end);
+                    (size, range.start) = (size - (end - range.start), end);
+                    index += usize::from(range.is_empty());
+                }
+                Self(Medium::File(file.clone(), cut))
+            }
+        }
     }
 }
 
 /// Reads a body from its start, through one buffer.
 pub struct Chunks<'a> {
-    content: &'a Content,
+    medium: &'a Medium,
     range: usize,
     offset: u64,
     unit: u64,
@@ -139,12 +177,12 @@ pub struct Chunks<'a> {
 
 impl Chunks<'_> {
     pub async fn next(&mut self) -> io::Result<Option<&[u8]>> {
-        match self.content {
-            Content::Memory { bytes, .. } => {
+        match self.medium {
+            Medium::Memory { bytes, .. } => {
                 self.range += 1;
                 Ok((self.range == 1 && !bytes.is_empty()).then_some(bytes))
             }
-            Content::File(spooled, ranges) => {
+            Medium::File(spooled, ranges) => {
                 let Some((start, length)) = self.advance(ranges) else { return Ok(None) };
                 self.buffer.resize(length, 0);
                 self.streak += length;

@@ -8,8 +8,8 @@ use bytes::Bytes;
 use gate_core::Holder;
 use tokio::task::JoinHandle;
 
-use super::body::{Content, SpoolFile};
-use super::{Body, CHUNK, LARGE_CHUNK, Reservation, Spool, checked, disk_failed};
+use super::body::{Medium, SpoolFile};
+use super::{Body, CHUNK, Content, LARGE_CHUNK, Reservation, Spool, disk_failed};
 use crate::azure::{Checksums, Hasher};
 use crate::problem::Problem;
 
@@ -92,22 +92,28 @@ impl Buffering<'_> {
     }
 
     pub async fn finish(mut self) -> Result<Body, Problem> {
-        let (content, hasher) = match self.sink {
+        let (medium, hasher) = match self.sink {
             Sink::Memory(space) => {
                 let mut hasher = Hasher::new(self.checksums);
                 hasher.update(&self.pending);
                 (
-                    Content::Memory { bytes: self.pending.into(), _space: Some(Arc::new(space)) },
+                    Medium::Memory { bytes: self.pending.into(), _space: Some(Arc::new(space)) },
                     hasher,
                 )
             }
             Sink::Disk(mut disk) => {
                 disk.write(&mut self.pending, self.size, &self.checksums).await?;
                 let (hasher, _) = disk.written(&self.checksums).await?;
-                (Content::File(disk.spooled, std::iter::once(0..self.size).collect()), hasher)
+                (Medium::File(disk.spooled, std::iter::once(0..self.size).collect()), hasher)
             }
         };
-        Ok(Body { content, sha256: checked(hasher)? })
+        match hasher.finish() {
+            (sha256, None) => Ok(Body { content: Content(medium), sha256 }),
+            (_, Some(code)) => {
+                let detail = "the content does not match the checksum that came with it";
+                Err(Problem::unsupported(400, code, detail))
+            }
+        }
     }
 }
 

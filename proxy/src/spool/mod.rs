@@ -9,15 +9,14 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use gate_core::{Digest, Holder};
+use gate_core::Holder;
 use parking_lot::Mutex;
 
-pub use self::body::Body;
 use self::body::SpoolFile;
+pub use self::body::{Body, Content};
 pub use self::budget::{Budget, Exceeded, Reservation, Share};
 use self::staging::Staging;
-pub use self::staging::{BlockList, Ending, StageKey};
-use crate::azure::Hasher;
+pub use self::staging::{Block, BlockList, Ending, StageKey};
 use crate::config::{Limits, Size};
 use crate::problem::Problem;
 
@@ -63,16 +62,23 @@ impl Spool {
     }
 
     fn check_size(&self, size: u64) -> Result<(), Problem> {
-        let Limits { body, spool, .. } = self.limits;
-        let on_disk = size > self.limits.memory_per_body.0;
+        if size > self.limits.body().0 {
+            return Err(Problem::too_large("the body", self.limits.body(), "limits.body"));
+        }
+        self.check_upload("the body", size)
+    }
+
+    /// Refuses content that the gate could not hold, in one body or in blocks.
+    pub fn check_upload(&self, what: &str, size: u64) -> Result<(), Problem> {
+        let on_disk = |limit| Some(limit).filter(|_| size > self.limits.memory_per_body.0);
         let bounds = [
-            (true, body, "limits.body"),
-            (on_disk, spool, "limits.spool"),
-            (on_disk, self.per_holder, "limits.spool_per_holder"),
+            (self.limits.body, "limits.body"),
+            (on_disk(self.limits.spool), "limits.spool"),
+            (on_disk(self.per_holder), "limits.spool_per_holder"),
         ];
-        match bounds.into_iter().find(|(applies, limit, _)| *applies && size > limit.0) {
-            Some((_, limit, setting)) => Err(Problem::too_large("the body", limit, setting)),
-            None => Ok(()),
+        match bounds.into_iter().find(|(limit, _)| limit.is_some_and(|limit| size > limit.0)) {
+            Some((Some(limit), setting)) => Err(Problem::too_large(what, limit, setting)),
+            _ => Ok(()),
         }
     }
 
@@ -100,12 +106,6 @@ impl Spool {
             ),
         })
     }
-}
-
-fn checked(hasher: Hasher) -> Result<Digest, Problem> {
-    hasher.finish().map_err(|code| {
-        Problem::unsupported(400, code, "the content does not match the checksum that came with it")
-    })
 }
 
 fn disk_failed(error: io::Error) -> Problem {

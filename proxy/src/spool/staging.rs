@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 use gate_core::{Digest, Holder};
 use parking_lot::Mutex;
 
-use super::body::{Content, SpoolFile};
-use super::{Body, Budget, Exceeded, Reservation, Share, Spool, blocking, checked, disk_failed};
-use crate::azure::blocks::Entry;
-use crate::azure::{Checksums, Hasher, Place, Unsupported};
+use super::body::{Medium, SpoolFile};
+use super::{Body, Budget, Content, Exceeded, Reservation, Share, Spool, blocking, disk_failed};
+use crate::azure::blocks::{Entry, Kind, Staged, StagedAs};
+use crate::azure::{Checksums, Hasher, Place};
 use crate::config::Limits;
 use crate::problem::Problem;
 
@@ -33,7 +33,7 @@ pub(super) struct Staging {
 struct Stage {
     spooled: Arc<SpoolFile>,
     end: u64,
-    blocks: HashMap<String, Block>,
+    blocks: HashMap<String, Held>,
     touched: Instant,
     /// Once set, the stage gives way to whatever needs its room.
     ending: Option<Ending>,
@@ -41,9 +41,19 @@ struct Stage {
     _blob_count: Reservation,
 }
 
-struct Block {
-    range: Range<u64>,
+/// A block to stage.
+pub struct Block {
+    pub id: String,
+    pub staged: Staged,
+    /// Stands for the key and scope that it came with.
+    pub encryption: Digest,
+}
+
+struct Held {
+    staged: Staged,
     encryption: Digest,
+    /// Empty for a copy.
+    range: Range<u64>,
 }
 
 /// The final answer that a block list got.
@@ -51,7 +61,10 @@ struct Block {
 pub enum Ending {
     Refused,
     /// Only this same list, by its digest, can use the blocks again.
-    Committed(Digest),
+    Committed {
+        list: Digest,
+        answered: bool,
+    },
 }
 
 /// A Put Block List.
@@ -60,7 +73,8 @@ pub struct BlockList<'a> {
     pub digest: Digest,
     /// What every block must have been staged with, if that is to be checked.
     pub encryption: Option<Digest>,
-    pub checksums: Checksums,
+    /// It has an idempotency key, and so may be a retry even if it was answered before.
+    pub keyed: bool,
 }
 
 impl Staging {
@@ -101,63 +115,58 @@ impl Staging {
         (stage.end, stage.touched, stage.ending) = (stage.end + size, Instant::now(), None);
         Some((stage.spooled.clone(), stage.end - size..stage.end))
     }
-
-    fn locate(&self, key: &StageKey, list: &BlockList) -> Result<Content, Problem> {
-        let mut stages = self.stages.lock();
-        let stage = stages.get_mut(key).filter(|stage| {
-            !stage.is_committed() || stage.ending == Some(Ending::Committed(list.digest))
-        });
-        let range = |entry: &Entry| {
-            let problem = match stage
-                .as_ref()
-                .and_then(|stage| stage.blocks.get(&entry.id))
-                .filter(|_| !entry.committed)
-            {
-                Some(block) if list.encryption.is_none_or(|wanted| wanted == block.encryption) => {
-                    return Ok(block.range.clone());
-                }
-                Some(_) => "was staged with another encryption key or scope than the list has",
-                None => "is not staged at this gate, so its bytes cannot be judged",
-            };
-            let detail = format!("the block {:?} {problem}", entry.id);
-            Err(Problem::from(Unsupported { detail, code: Some("InvalidBlockList") }))
-        };
-        let ranges = list.entries.iter().map(range).collect::<Result<_, _>>()?;
-        Ok(stage.map_or(Body::default().content, |stage| {
-            stage.touched = Instant::now();
-            Content::File(stage.spooled.clone(), ranges)
-        }))
-    }
 }
 
 impl Stage {
     fn is_committed(&self) -> bool {
-        matches!(self.ending, Some(Ending::Committed(_)))
+        matches!(self.ending, Some(Ending::Committed { .. }))
+    }
+
+    /// Once a list is committed, its blocks serve only to repeat it.
+    fn serves(&self, list: &BlockList) -> bool {
+        let Some(Ending::Committed { list: digest, answered }) = self.ending else { return true };
+        // A list that insists on uncommitted blocks fails the second time, unless it is a retry.
+        let insists = list.entries.iter().any(|entry| entry.kind == Kind::Uncommitted);
+        digest == list.digest && (!insists || !answered || list.keyed)
+    }
+
+    fn check_id(&self, id: &str) -> Result<(), Problem> {
+        if self.is_committed()
+            || self.blocks.keys().take(1).all(|other| Staged::goes_with(id, other))
+        {
+            return Ok(());
+        }
+        let detail = "the block's id has another length than the ids that are staged for this blob";
+        Err(Problem::unsupported(400, "InvalidBlobOrBlock", detail))
     }
 }
 
 impl Spool {
+    /// Refuses an id that cannot join the blocks that are staged for a blob.
+    pub fn check_block_id(&self, key: &StageKey, id: &str) -> Result<(), Problem> {
+        self.staging.stages.lock().get(key).map_or(Ok(()), |stage| stage.check_id(id))
+    }
+
     pub async fn stage(
         &self,
         key: &StageKey,
-        id: String,
-        encryption: Digest,
-        block: &Body,
+        block: Block,
+        bytes: &Content,
     ) -> Result<(), Problem> {
         let (staging, holder) = (&self.staging, &key.0);
-        let space = self.reserve_disk(holder, block.size())?;
+        let space = self.reserve_disk(holder, bytes.size())?;
         let count = staging.making_room(|| staging.blocks.reserve(holder, 1));
         let count = count.map_err(|_| too_many("blocks", self.limits.staged_blocks))?;
         let mut fresh = None;
         let (spooled, range) = loop {
-            if let Some(claimed) = staging.claim(key, &mut fresh, block.size()) {
+            if let Some(claimed) = staging.claim(key, &mut fresh, bytes.size()) {
                 break claimed;
             }
             fresh = Some(self.new_stage(holder).await?);
         };
         spooled.space.lock().absorb(space);
 
-        let (mut chunks, mut offset) = (block.chunks(), range.start);
+        let (mut chunks, mut offset) = (bytes.chunks(), range.start);
         while let Some(chunk) = chunks.next().await.map_err(disk_failed)? {
             let (file, chunk, at) = (spooled.file.clone(), chunk.to_vec(), offset);
             offset += chunk.len() as u64;
@@ -171,7 +180,10 @@ impl Spool {
         let stage = stage.ok_or_else(|| {
             Problem::overloaded("the blob was committed while this block was being staged")
         })?;
-        if stage.blocks.insert(id, Block { range, encryption }).is_none() {
+        let Block { id, staged, encryption } = block;
+        stage.check_id(&id)?;
+        let held = Held { staged, encryption, range };
+        if stage.blocks.insert(id, held).is_none() {
             stage.block_count.absorb(count);
         }
         Ok(())
@@ -192,29 +204,45 @@ impl Spool {
         })
     }
 
-    /// The content that `list` names, hashed.
-    pub async fn assemble(&self, key: &StageKey, list: BlockList<'_>) -> Result<Body, Problem> {
-        let content = self.staging.locate(key, &list)?;
-        if content.size() > self.limits.body.0 {
-            return Err(Problem::too_large("the assembled blob", self.limits.body, "limits.body"));
+    /// For each entry of `list`, its block if that is staged here; and their bytes, in that order.
+    pub fn pick(
+        &self,
+        key: &StageKey,
+        list: &BlockList,
+    ) -> Result<(Vec<Option<Staged>>, Content), Problem> {
+        let mut stages = self.staging.stages.lock();
+        let Some(stage) = stages.get_mut(key).filter(|stage| stage.serves(list)) else {
+            return Ok((vec![None; list.entries.len()], String::new().into()));
+        };
+        stage.touched = Instant::now();
+        let (mut picked, mut ranges) = (Vec::new(), Vec::new());
+        for Entry { id, kind } in list.entries {
+            let held = stage.blocks.get(id).filter(|_| *kind != Kind::Committed);
+            if held.zip(list.encryption).is_some_and(|(held, wanted)| held.encryption != wanted) {
+                let detail = format!(
+                    "the block {id:?} was staged with another encryption key or scope than the list has"
+                );
+                return Err(Problem::unsupported(400, "InvalidBlockList", detail));
+            }
+            let spooled = held.filter(|held| matches!(held.staged.kind, StagedAs::Bytes));
+            ranges.extend(spooled.map(|held| held.range.clone()));
+            picked.push(held.map(|held| held.staged.clone()));
         }
-        let (mut hasher, mut chunks) = (Hasher::new(list.checksums), content.chunks());
-        while let Some(chunk) = chunks.next().await.map_err(disk_failed)? {
-            hasher.update(chunk);
-        }
-        Ok(Body { sha256: checked(hasher)?, content })
+        let content = Content(Medium::File(stage.spooled.clone(), ranges));
+        self.check_upload("the content of the block list", content.size())?;
+        Ok((picked, content))
     }
 
-    /// The id and size of each uncommitted block, in the order that they came.
+    /// The id and size of each uncommitted block.
     pub fn staged(&self, key: &StageKey) -> Vec<(String, u64)> {
         let stages = self.staging.stages.lock();
         let stage = stages.get(key).filter(|stage| !stage.is_committed());
-        let mut blocks: Vec<_> = stage.into_iter().flat_map(|stage| &stage.blocks).collect();
-        blocks.sort_by_key(|(_, block)| block.range.start);
-        blocks
-            .into_iter()
-            .map(|(id, Block { range, .. })| (id.clone(), range.end - range.start))
-            .collect()
+        let blocks = stage.into_iter().flat_map(|stage| &stage.blocks);
+        blocks.map(|(id, held)| (id.clone(), held.staged.size)).collect()
+    }
+
+    pub fn has_stages(&self) -> bool {
+        !self.staging.stages.lock().is_empty()
     }
 
     pub fn count_staged(&self) -> u64 {
@@ -234,11 +262,33 @@ impl Spool {
         }
     }
 
+    /// Drops a holder's blocks for a blob, or for a whole container. Returns the blobs that had
+    /// uncommitted ones.
+    pub fn discard_stages(&self, holder: &Arc<Holder>, place: &Place) -> Vec<StageKey> {
+        let mut stages = self.staging.stages.lock();
+        let dropped: Vec<_> = if place.name.is_empty() {
+            stages.extract_if(|(own, blob), _| own == holder && place.contains(blob)).collect()
+        } else {
+            Vec::from_iter(stages.remove_entry(&(holder.clone(), place.clone())))
+        };
+        dropped.into_iter().filter(|(_, stage)| !stage.is_committed()).map(|(key, _)| key).collect()
+    }
+
     pub fn expire_stages(&self) {
         let expiry = self.limits.staged_expiry.0;
         let lifetime =
             |stage: &Stage| if stage.ending.is_some() { expiry.min(AFTERLIFE) } else { expiry };
         self.staging.stages.lock().retain(|_, stage| stage.touched.elapsed() < lifetime(stage));
+    }
+}
+
+impl Content {
+    /// Hashes assembled blocks. Also says whether they have the `stated` sums.
+    pub async fn hash(self, stated: Checksums) -> Result<(Body, bool), Problem> {
+        let mut hasher = Hasher::new(stated);
+        self.feed(|chunk| hasher.update(chunk)).await?;
+        let (sha256, mismatch) = hasher.finish();
+        Ok((Body { content: self, sha256 }, mismatch.is_none()))
     }
 }
 

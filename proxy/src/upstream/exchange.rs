@@ -12,7 +12,7 @@ use pingora_http::ResponseHeader;
 use tokio::time::timeout;
 
 use super::pool::Pool;
-use crate::spool::Body;
+use crate::spool::Content;
 
 /// How long to look for an answer from a server that stopped reading the body.
 const EARLY_ANSWER: Duration = Duration::from_secs(1);
@@ -57,7 +57,7 @@ pub(super) async fn exchange(
     pool: &Arc<Pool>,
     (mut stream, reused): (Stream, bool),
     head: Vec<u8>,
-    body: &Body,
+    body: &Content,
     patience: Duration,
 ) -> Result<Response, Failure> {
     let asks_for_head = head.starts_with(b"HEAD ");
@@ -104,6 +104,11 @@ async fn final_head(session: &mut HttpSession) -> Result<Box<ResponseHeader>, Er
 impl Response {
     pub fn status(&self) -> u16 {
         self.head.status.as_u16()
+    }
+
+    /// Whether the service says that it did not take the request up. Any other 5xx leaves doubt.
+    pub fn is_busy(&self) -> bool {
+        self.status() == 503 && self.header("x-ms-error-code") == Some("ServerBusy")
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {

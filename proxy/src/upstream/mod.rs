@@ -6,6 +6,7 @@ mod exchange;
 mod pool;
 mod read_back;
 mod token;
+mod upload;
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
@@ -13,16 +14,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use gate_core::ledger::{Admission, Effect};
-use gate_core::{Clock, SystemClock};
+use gate_core::{Action, Clock, SystemClock};
 
 use self::credential::{Credential, Secret};
 pub use self::exchange::{Failure, Response, ResponseBody};
 use self::pool::{MAX_IDLE, Pool};
 pub use self::read_back::Finding;
+pub use self::upload::Upload;
 use crate::azure::{self, Extras, Outgoing, Site, Source, Unsupported};
 use crate::config::{Config, Problems};
 use crate::problem::Problem;
-use crate::spool::Body;
+use crate::spool::{Body, Content};
 
 /// What must not be sent twice avoids a connection that the server may be about to close.
 const MAX_IDLE_FOR_ONCE: Duration = Duration::from_secs(2);
@@ -51,9 +53,35 @@ pub struct Credentials {
 #[derive(Clone, Copy)]
 pub enum Payload<'a> {
     /// The admitted action. The body must be the one that it names.
-    Action(&'a Extras, &'a Body),
+    Action(&'a Extras, Sent<'a>),
     /// A request that was not understood. Only shadow mode admits one.
-    Verbatim(&'a Outgoing, &'a Body),
+    Verbatim(&'a Outgoing, Sent<'a>),
+}
+
+/// How the bytes travel.
+#[derive(Clone, Copy)]
+pub enum Sent<'a> {
+    Whole(&'a Body),
+    InBlocks(&'a Upload<'a>),
+}
+
+impl<'a> Sent<'a> {
+    pub fn body(self) -> &'a Body {
+        match self {
+            Self::Whole(body) => body,
+            Self::InBlocks(upload) => &upload.body,
+        }
+    }
+
+    fn is_named_by(self, action: &Action) -> bool {
+        let layout_holds = match self {
+            Self::InBlocks(Upload { layout, .. }) if !layout.is_whole() => {
+                layout.outside().is_none() && *action.map("blocks") == layout.binding()
+            }
+            _ => action.map("blocks").is_empty(),
+        };
+        layout_holds && action.body_sha256().parse() == Ok(self.body().sha256())
+    }
 }
 
 impl Upstream {
@@ -130,13 +158,13 @@ impl Upstream {
         fresh: bool,
     ) -> Result<Response, Failure> {
         let action = admission.action();
-        let (mut request, body) = match payload {
-            Payload::Action(extras, body) if action.body_sha256().parse() == Ok(body.sha256()) => (
+        let (mut request, sent) = match payload {
+            Payload::Action(extras, sent) if sent.is_named_by(action) => (
                 azure::rebuild(action, extras).map_err(|error| Failure::unsent(error.detail))?,
-                body,
+                sent,
             ),
-            Payload::Verbatim(request, body) if !admission.verdict().executes() => {
-                (request.clone(), body)
+            Payload::Verbatim(request, sent) if !admission.verdict().executes() => {
+                (request.clone(), sent)
             }
             _ => {
                 return Err(Failure::unsent("the request is not the one that was admitted".into()));
@@ -151,7 +179,10 @@ impl Upstream {
             Effect::Once => MAX_IDLE_FOR_ONCE,
             _ => MAX_IDLE,
         };
-        self.transmit(request, body, credentials, max_idle).await
+        match sent {
+            Sent::Whole(body) => self.transmit(request, body, credentials, max_idle).await,
+            Sent::InBlocks(upload) => Box::pin(self.upload(request, upload, max_idle)).await,
+        }
     }
 
     /// A GET or HEAD of the gate's own.
@@ -203,7 +234,7 @@ impl Upstream {
     async fn transmit(
         &self,
         request: Outgoing,
-        body: &Body,
+        body: &Content,
         credentials: &Credentials,
         max_idle: Duration,
     ) -> Result<Response, Failure> {

@@ -37,6 +37,7 @@ impl Upstream {
                 return Ok(Finding::Unknown("the gate does not keep customer keys"));
             }
             "put_blob" => (&[], 201),
+            "put_block_list" => return self.read_back_block_list(action).await,
             "delete_blob" if is_about_whole_blob(action) => (&[], 202),
             "create_container" => (&[("restype", "container")], 201),
             "delete_container" => (&[("restype", "container")], 202),
@@ -87,6 +88,19 @@ impl Upstream {
             .into_iter()
             .filter_map(|name| Some((name.into(), stored.header(name)?.into())));
         Ok(Finding::Applied(Answer { status, headers: headers.collect() }))
+    }
+
+    /// The action does not name the whole content, so only an unchanged blob says anything.
+    async fn read_back_block_list(&self, action: &Action) -> Result<Finding, String> {
+        let mut stored = self.read(Outgoing::read("HEAD", &Place::of(action), &[])).await?;
+        stored.body.bytes(0).await?;
+        match (stored.status(), action.entry("blocks", "base_etag")) {
+            (200, Some(base)) if stored.header("etag") == Some(base) => {
+                Ok(Finding::Absent("the blob is still the version that the list builds on"))
+            }
+            (200 | 404, _) => Ok(Finding::Unknown("the action does not name all of the content")),
+            (other, _) => Err(format!("reading back was answered with {other}")),
+        }
     }
 
     async fn same_content(

@@ -253,9 +253,7 @@ fn what_could_change_the_operation_is_refused_by_name() {
 
 #[test]
 fn the_schema_has_exactly_the_tables_actions_in_the_same_groups() {
-    let rows = OPERATIONS.iter().filter(|row| {
-        matches!(row.handling, Handling::Plain | Handling::Content | Handling::Document)
-    });
+    let rows = OPERATIONS.iter().filter(|row| row.is_action());
     let table: BTreeSet<_> = rows.map(|row| (row.name, row.group.as_str())).collect();
     let declarations = issuer::policy::SCHEMA
         .split("\naction\n")
@@ -296,7 +294,7 @@ fn the_docs_list_every_operation() {
         let (group, bound) = match row.handling {
             Handling::Refused(why) => ("refused", why.to_owned()),
             Handling::StageBlock => ("staged", "none: it stays in the gate".to_owned()),
-            Handling::CommitBlocks => ("as `put_blob`", code(names.collect())),
+            Handling::CommitBlocks => ("write, or as `put_blob`", code(names.collect())),
             Handling::Batch => ("split", "those of each part".to_owned()),
             _ => (row.group.as_str(), code(names.collect())),
         };

@@ -1,0 +1,13 @@
+-- Version 2. Once released, this text is frozen: a change is a further migration.
+
+-- The parts of uploads that a gate has acknowledged, and holds in its spool. All but `at` and
+-- `tag` are short digests.
+CREATE TABLE parts (
+    upload INTEGER NOT NULL,
+    part   INTEGER NOT NULL,
+    tag    INTEGER NOT NULL,
+    agent  INTEGER NOT NULL,
+    at     INTEGER NOT NULL,
+    PRIMARY KEY (upload, part)
+) STRICT, WITHOUT ROWID;
+CREATE INDEX parts_agent ON parts (agent, at);

@@ -1,0 +1,9 @@
+//! Block uploads: ids, lists, and what a list makes of a blob.
+
+mod id;
+mod layout;
+mod list;
+
+pub use id::{Tag, parse_id, upstream_blocks};
+pub use layout::{Layout, Piece, Staged, StagedAs};
+pub use list::{Entry, Kind, MAX_LIST_BYTES, Stored, StoredBlock, parse_list, write_list};

@@ -1,0 +1,171 @@
+//! Put Block List: one action and one receipt for all of its blocks.
+
+use gate_core::record::{Mode, RequestNote};
+use gate_core::{Action, Reason, Verdict};
+use issuer::protocol::MintRequest;
+
+use super::blocks::{upload_key, with_sums};
+use super::passes::PASS_HEADER;
+use super::reply::Reply;
+use super::{Call, Gate, Gone};
+use crate::azure::blocks::{self, Entry, Layout, MAX_LIST_BYTES, Staged, StagedAs, Tag};
+use crate::azure::{Request, Unsupported};
+use crate::config::Size;
+use crate::problem::Problem;
+use crate::spool::{BlockList, Body, Content, Ending, StageKey};
+use crate::upstream::{Sent, Upload};
+
+/// A list, with those of its blocks that are staged here.
+pub(super) struct Picked {
+    entries: Vec<Entry>,
+    staged: Vec<Option<Staged>>,
+}
+
+impl Picked {
+    fn is_whole(&self) -> bool {
+        self.staged.iter().all(|block| matches!(block, Some(Staged { kind: StagedAs::Bytes, .. })))
+    }
+}
+
+impl Gate {
+    pub(super) async fn commit_blocks(
+        &self,
+        call: Call<'_>,
+        request: Request,
+        list: &Body,
+        gone: Gone<'_>,
+    ) -> Result<Reply, Problem> {
+        let key = call.stage(&request.place);
+        let reply = self.govern_list(call, request.clone(), list, gone).await;
+        match reply {
+            Ok(reply) if reply.head.status.is_success() => {
+                self.end_upload(&key, list, &reply).await;
+                with_sums(reply, &request, list).await
+            }
+            // After a review or a failure the list will come again, and its blocks must be there.
+            Ok(reply) if reply.has("x-zerogate-reason", Reason::ApprovalRequired.as_str()) => {
+                Ok(reply)
+            }
+            _ => {
+                let status = reply
+                    .as_ref()
+                    .map_or_else(|problem| problem.status, |reply| reply.head.status.as_u16());
+                if status < 500 {
+                    self.spool.end_stage(&key, Ending::Refused);
+                }
+                reply
+            }
+        }
+    }
+
+    async fn govern_list(
+        &self,
+        call: Call<'_>,
+        mut request: Request,
+        list: &Body,
+        gone: Gone<'_>,
+    ) -> Result<Reply, Problem> {
+        let key = call.stage(&request.place);
+        let (picked, content) = self.pick(call, &key, list, Some(&request)).await?;
+        let whole = picked.is_whole();
+        let stated = if whole { request.stated_md5() } else { Default::default() };
+        let (body, md5_holds) = content.hash(stated).await?;
+        let mut denial = None;
+        if whole && md5_holds {
+            request.confirm_md5();
+        } else if !whole && self.config.mode == Mode::Enforce {
+            // Looking at the stored blob tells the caller about it, so policy is asked first.
+            let unseen =
+                request.clone().arranging([("layout_sha256".into(), String::new())].into());
+            let (action, _) = unseen.into_action(body.size(), body.sha256())?;
+            denial = self.denial(call, &action).await.map(|verdict| (action, verdict));
+        }
+        // A pass in the header may be from an issuer that is not ours to ask.
+        let has_pass = call.head.values(PASS_HEADER).next().is_some();
+        let layout = match &denial {
+            Some((action, verdict)) if !has_pass => {
+                return Ok(self.deny(call, action, verdict).await);
+            }
+            _ => self.lay_out(&key, picked).await,
+        };
+        let layout = match (layout, &denial) {
+            (Err(_), Some((action, verdict))) => return Ok(self.deny(call, action, verdict).await),
+            (layout, _) => layout?,
+        };
+        if let Some(id) = layout.outside() {
+            let detail = format!(
+                "the block {id:?} was staged around the gate, so its bytes cannot be judged"
+            );
+            return Err(Unsupported { detail, code: Some("InvalidBlockList") }.into());
+        }
+        if !whole {
+            request = request.arranging(layout.binding());
+        }
+        let upload = Upload { layout, body, spool: (&self.spool, call.holder) };
+        self.govern(call, request, Sent::InBlocks(&upload), gone).await
+    }
+
+    /// Without a `request` that is understood, the blocks' encryption is the service's to check.
+    pub(super) async fn pick(
+        &self,
+        call: Call<'_>,
+        key: &StageKey,
+        list: &Body,
+        request: Option<&Request>,
+    ) -> Result<(Picked, Content), Problem> {
+        let entries =
+            blocks::parse_list(&list.whole("the block list", Size(MAX_LIST_BYTES)).await?)?;
+        let (staged, content) = self.spool.pick(
+            key,
+            &BlockList {
+                entries: &entries,
+                digest: list.sha256(),
+                encryption: request.map(Request::encryption),
+                keyed: call.head.values("idempotency-key").next().is_some(),
+            },
+        )?;
+        Ok((Picked { entries, staged }, content))
+    }
+
+    /// Looks upstream for the blocks that are not staged here.
+    pub(super) async fn lay_out(&self, key: &StageKey, picked: Picked) -> Result<Layout, Problem> {
+        let (mut stored, mut noted) = Default::default();
+        if picked.staged.iter().any(Option::is_none) {
+            stored = self.stored_blocks(&key.1, "all").await?;
+            noted = match self.ledger.noted_parts(upload_key(key)).await {
+                Err(error) if self.config.mode == Mode::Enforce => {
+                    return Err(Verdict::new(Reason::LedgerUnavailable, error.to_string()).into());
+                }
+                noted => noted.unwrap_or_default(),
+            };
+        }
+        Ok(Layout::resolve(picked.entries, picked.staged, stored, |id| noted.tag(id).map(Tag))?)
+    }
+
+    pub(super) async fn end_upload(&self, key: &StageKey, list: &Body, reply: &Reply) {
+        let answered = !reply.tells.is_empty();
+        self.spool.end_stage(key, Ending::Committed { list: list.sha256(), answered });
+        // A note that stays can only refuse a list.
+        let _ = self.ledger.forget_parts(upload_key(key)).await;
+    }
+
+    /// Why the issuer would give no pass for `action`, whatever a person said.
+    async fn denial(&self, call: Call<'_>, action: &Action) -> Option<Verdict> {
+        let request = MintRequest {
+            operation_id: gate_core::random_id("op"),
+            without_review: true,
+            ..self.mint_request(call, action)
+        };
+        self.authority
+            .mint(&request)
+            .await
+            .err()
+            .filter(|verdict| verdict.reason != Reason::ApprovalRequired)
+    }
+
+    async fn deny(&self, call: Call<'_>, action: &Action, verdict: &Verdict) -> Reply {
+        let receipt = self.record_refusal(call, action, verdict, RequestNote::default()).await;
+        self.announce(call, Some(action), verdict, receipt);
+        Reply::refusal(verdict, receipt)
+    }
+}
