@@ -1,9 +1,14 @@
 """What the gate answers in Azure's place is what Azure would have answered."""
 
+import base64
+import hashlib
+import re
+
 import pytest
 
 from harness.azurite import ACCOUNT
 from harness.gate import BLOCK_BLOB
+from harness.recorder import raw_response
 from harness.shared_key import send_signed
 
 
@@ -25,3 +30,94 @@ def test_a_refusal_keeps_the_code_that_azure_refuses_with(gate, azurite, upstrea
     assert (direct.status, direct.headers["x-ms-error-code"]) == (400, code)
     assert (gated.verdict, gated.headers["x-ms-error-code"]) == ((400, "request_unsupported"), code)
     assert (f"<Code>{code}</Code>" in gated.text, upstream.bytes) == (True, 0)
+
+
+def azures(answer):
+    """The names of the headers that a client could depend on."""
+    framing = ("x-zerogate-", "connection", "keep-alive", "content-length", "transfer-encoding")
+    return {name.lower() for name in answer.headers if not name.lower().startswith(framing)}
+
+
+def test_a_staged_block_is_answered_with_azures_headers_and_sums(gate, box):
+    def stage(**headers):
+        return gate.request("PUT", f"{box}/x?comp=block&blockid=YQ==", b"123456789", headers).headers
+
+    crc = base64.b64encode((0xAE8B14860A799888).to_bytes(8, "little")).decode()
+    md5 = base64.b64encode(hashlib.md5(b"123456789").digest()).decode()
+    plain, old = stage(), stage(**{"x-ms-version": "2018-03-28", "x-ms-client-request-id": "mine"})
+    assert (plain["x-ms-request-server-encrypted"], plain["x-ms-content-crc64"], plain["content-md5"]) == (
+        "true",
+        crc,
+        None,
+    )
+    assert (old["x-ms-version"], old["x-ms-client-request-id"], old["content-md5"]) == ("2018-03-28", "mine", md5)
+    assert re.fullmatch(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}", plain["x-ms-request-id"])
+
+
+def test_a_replayed_answer_has_the_headers_of_the_first(gate, box):
+    calls = [
+        ("x", b"data", BLOCK_BLOB),
+        ("x?comp=metadata", b"", {"x-ms-meta-a": "b"}),
+        ("x?comp=snapshot", b"", {}),
+        ("x?comp=tags", b"<Tags><TagSet/></Tags>", {}),
+        ("x?comp=lease", b"", {"x-ms-lease-action": "acquire", "x-ms-lease-duration": "-1"}),
+        ("x?comp=lease", b"", {"x-ms-lease-action": "break"}),
+        ("log", b"", {"x-ms-blob-type": "AppendBlob"}),
+        ("log?comp=appendblock", b"line", {}),
+        ("log?comp=seal", b"", {}),
+    ]
+    for path, body, headers in calls:
+        first, again = (
+            gate.request("PUT", f"{box}/{path}", body, headers | {"Idempotency-Key": "k"}) for _ in range(2)
+        )
+        assert (first.status < 300, again.status, again.headers["x-zerogate-retry"]) == (True, first.status, "answered")
+        assert azures(first) <= azures(again), path
+
+
+def test_an_answer_that_was_read_back_has_what_the_sdks_require(gate, upstream, box):
+    gate.put(f"{box}/warm")
+    upstream.fail(answer="reset")
+    answer = gate.put(f"{box}/x", headers={"if-none-match": "*"})
+    assert (answer.status, answer.headers["x-zerogate-outcome"]) == (201, "verified")
+    assert azures(answer) >= {"etag", "last-modified", "x-ms-request-server-encrypted", "x-ms-version", "date"}
+
+
+def test_an_error_with_no_body_is_not_typed_as_xml(new_gate, upstream, box):
+    gate = new_gate(policy='permit (principal, action, resource) unless { resource.name == "secret" };').start()
+    upstream.answer_reads = raw_response(404, {"content-type": "application/xml"})
+    answers = [gate.request("HEAD", f"{box}/secret"), gate.request("HEAD", f"{box}/x"), gate.request("GET", f"{box}/x")]
+    assert [(answer.status, answer.headers["content-type"]) for answer in answers] == [
+        (403, None),
+        (404, None),
+        (404, None),
+    ]
+    assert gate.request("GET", f"{box}/secret").headers["content-type"] == "application/xml"
+
+
+@pytest.mark.parametrize("mode", ["enforce", "shadow"])
+def test_the_namespace_probe_is_answered_as_a_flat_account_does(new_gate, upstream, box, mode):
+    gate = new_gate(mode=mode).start()
+    for path in [f"{box}/", f"{box}//", box]:
+        answer = gate.request("HEAD", f"{path}?action=getAccessControl&upn=false")
+        assert (answer.status, answer.headers["content-type"]) == (400, None)
+    assert (upstream.bytes, gate.receipts()) == (0, [])
+
+
+def test_a_batch_is_framed_to_the_byte_as_azure_frames_it(gate, store, box):
+    store.upload_blob("x", b"")
+    part = "--b\r\nContent-ID: {}\r\n\r\nDELETE /{}/{} HTTP/1.1\r\nx-ms-client-request-id: own\r\n\r\n".format
+    body = f"{part(0, box, 'x')}{part(1, box, 'absent')}--b--".encode()
+    answer = gate.request(
+        "POST", f"{box}?restype=container&comp=batch", body, {"content-type": "multipart/mixed; boundary=b"}
+    )
+    boundary = re.fullmatch(r"multipart/mixed; boundary=(batchresponse_[0-9a-f-]{36})", answer.headers["content-type"])[
+        1
+    ]
+    start, deleted, failed, end = answer.text.split(f"--{boundary}")
+    assert (answer.status, start, end) == (202, "", "--")
+    lines = (
+        r"\r\nContent-Type: application/http\r\nContent-ID: {}\r\n\r\nHTTP/1.1 {}\r\n([\w-]+: [^\r]+\r\n)+\r\n".format
+    )
+    assert re.fullmatch(lines(0, "202 Accepted"), deleted) and "x-ms-client-request-id: own" in deleted
+    assert re.fullmatch(lines(1, "404 Not Found") + r"<\?xml.*</Error>\r\n", failed, re.S)
+    assert "x-ms-error-code: BlobNotFound" in failed

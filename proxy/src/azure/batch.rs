@@ -93,20 +93,25 @@ fn headers<'a>(lines: &mut std::str::Lines<'a>) -> Result<Vec<(&'a str, &'a [u8]
     Ok(headers)
 }
 
-/// Joins whole HTTP responses, each with its part's id. Returns the content type and the body.
+/// Joins HTTP responses, each with its part's id. Returns the content type and the body.
+///
+/// The framing is Azure's to the byte: Java takes a second blank line for an error's body, and C++
+/// takes anything after the last boundary for another part.
 pub fn join<'a>(
     answers: impl IntoIterator<Item = (Option<&'a str>, Vec<u8>)>,
 ) -> (String, Vec<u8>) {
-    let (boundary, mut body) = (gate_core::random_id("batchresponse"), Vec::new());
+    let (boundary, mut body) = (format!("batchresponse_{}", super::random_guid()), Vec::new());
     for (content_id, response) in answers {
         let id = content_id.map(|id| format!("Content-ID: {id}\r\n")).unwrap_or_default();
         body.extend(
             format!("--{boundary}\r\nContent-Type: application/http\r\n{id}\r\n").as_bytes(),
         );
         body.extend(response);
-        body.extend(b"\r\n");
+        if !body.ends_with(b"\r\n") {
+            body.extend(b"\r\n");
+        }
     }
-    body.extend(format!("--{boundary}--\r\n").as_bytes());
+    body.extend(format!("--{boundary}--").as_bytes());
     (format!("multipart/mixed; boundary={boundary}"), body)
 }
 

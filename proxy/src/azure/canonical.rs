@@ -46,6 +46,12 @@ impl<'a> Head<'a> {
         self.target.split_once('?').unwrap_or((self.target, ""))
     }
 
+    /// Whether it asks if the account has a hierarchical namespace, as pyarrow does before all else.
+    pub fn is_namespace_probe(&self) -> bool {
+        let (_, query) = self.path_and_query();
+        self.method == "HEAD" && query.split('&').any(|pair| pair == "action=getAccessControl")
+    }
+
     /// Every value of the header `name`.
     pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
         self.headers

@@ -2,6 +2,7 @@
 //! what goes upstream. Nothing here does I/O.
 
 mod address;
+mod answers;
 pub mod batch;
 pub mod blocks;
 mod canonical;
@@ -16,6 +17,7 @@ mod table;
 mod xml;
 
 pub use address::{Addressing, Place, Site, encode_path, split_authority, split_url};
+pub use answers::{RECORDED_HEADERS, implied_headers};
 pub use canonical::{Extras, Head, Request, add_implied, parse, placeholder};
 pub use checksum::{Checksums, Hasher, Sum};
 pub use operations::{Handling, Operation, has_one_winner, is_about_whole_blob, is_condition};
@@ -26,6 +28,12 @@ pub use xml::{error_body, error_message};
 
 /// Sent for a request that names no version.
 pub const DEFAULT_VERSION: &str = "2023-11-03";
+
+/// An id in the form of the service's own.
+pub fn random_guid() -> String {
+    let hex = format!("{:032x}", rand::random::<u128>());
+    [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
+}
 
 /// Why a request is not understood. The text goes to the caller, so it quotes no secret.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]

@@ -33,11 +33,9 @@ impl Gate {
 
         let tells = replies.iter().flat_map(|reply| &reply.tells).copied().collect();
         let (content_type, body) = batch::join(
-            parts.iter().zip(replies).map(|(part, reply)| (part.content_id, reply.into_wire())),
+            parts.iter().zip(replies).map(|(part, reply)| (part.content_id, reply.into_bytes())),
         );
-        let reply = Reply::local(202, body)
-            .with("content-type", content_type)
-            .with("x-ms-version", &batch.extras.version);
+        let reply = Reply::local(202, body).with("Content-Type", content_type);
         Ok(Reply { tells, ..reply })
     }
 
@@ -72,6 +70,7 @@ impl Gate {
             Ok(reply) => reply,
             Err(problem) => self.refuse(call, problem).await,
         }
+        .answering(&head)
     }
 }
 

@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 use bytes::Bytes;
 use futures_util::FutureExt;
 use gate_core::Holder;
-use http::header::{CONTENT_LENGTH, TRANSFER_ENCODING};
+use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{Method, Version};
 use pingora_core::ErrorType;
 use pingora_core::protocols::Stream;
@@ -205,7 +205,7 @@ impl Client {
     pub(super) async fn refuse_connection(self, reply: Reply) {
         let mut stream = self.session.into_inner();
         if let Ok(Ok(())) =
-            timeout(LINGER, stream.write_all(&reply.with("connection", "close").into_wire())).await
+            timeout(LINGER, stream.write_all(&reply.with("connection", "close").into_bytes())).await
         {
             linger(stream).await;
         }
@@ -222,7 +222,13 @@ impl Client {
             (request.method == Method::HEAD, request.version == Version::HTTP_11);
         head.set_version(Version::HTTP_11);
         head.remove_header(&TRANSFER_ENCODING);
+        let empty = matches!(&content, Content::Whole(bytes) if is_head || bytes.is_empty());
+        if empty && head.status.as_u16() >= 400 {
+            // The C++ and .NET SDKs parse whatever is typed as XML, even if it is not there.
+            head.remove_header(&CONTENT_TYPE);
+        }
         match &content {
+            Content::Whole(_) if head.status == 204 => {}
             Content::Whole(bytes) => head.set_content_length(bytes.len()).ok()?,
             Content::Streamed(..)
                 if chunkable

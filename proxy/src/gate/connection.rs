@@ -149,10 +149,7 @@ impl Gate {
         mut reply: Reply,
         keep_alive: bool,
     ) -> Option<Stream> {
-        if let Some(id) = head.values("x-ms-client-request-id").next().filter(|id| id.len() <= 1024)
-        {
-            reply = reply.with("x-ms-client-request-id", id);
-        }
+        reply = reply.answering(head);
         if self.config.mode == Mode::Shadow {
             reply = reply.with("x-zerogate-mode", "shadow");
         }

@@ -9,25 +9,10 @@ use gate_core::{Clock, SystemClock, Timestamp, faults};
 use super::reply::Reply;
 use super::{Call, Gate, Gone};
 use crate::azure::scrub::ListingScrubber;
-use crate::azure::{Place, Source};
+use crate::azure::{Place, RECORDED_HEADERS, Source};
 use crate::problem::Problem;
 use crate::upstream::{Credentials, Failure, Finding, Payload, Response};
 
-/// What a retry needs to be answered as the first request was.
-const RECORDED_HEADERS: &[&str] = &[
-    "content-md5",
-    "etag",
-    "last-modified",
-    "x-ms-blob-append-offset",
-    "x-ms-blob-committed-block-count",
-    "x-ms-blob-sequence-number",
-    "x-ms-copy-id",
-    "x-ms-copy-status",
-    "x-ms-error-code",
-    "x-ms-lease-id",
-    "x-ms-snapshot",
-    "x-ms-version-id",
-];
 /// A request that waited longer than this, for a person or a lock, looks for a newer token.
 const CREDENTIAL_AGE: Duration = Duration::from_secs(1);
 
@@ -126,7 +111,7 @@ impl Gate {
         {
             match Box::pin(self.find(action, admission.receipt(), since)).await {
                 Ok(Finding::Applied(answer)) => {
-                    let reply = Reply::recorded(&answer);
+                    let reply = Reply::recorded(&answer, action);
                     return (
                         reply,
                         Outcome {

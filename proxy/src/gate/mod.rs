@@ -71,6 +71,12 @@ impl Gate {
         if let Some(endpoint) = call.head.path_and_query().0.strip_prefix("/_zerogate/") {
             return Box::pin(self.control(call, endpoint, client)).await;
         }
+        if call.head.is_namespace_probe() {
+            // What a flat account says. The client then keeps to the Blob API, which any account has.
+            return Ok(
+                Reply::local(400, "").with("x-ms-error-code", "HierarchicalNamespaceNotEnabled")
+            );
+        }
         let request = azure::parse(call.head, call.addressing);
         let checksums = match &request {
             Ok(request) => {

@@ -68,7 +68,7 @@ impl Gate {
             }
             Ok(Ruling::Answered { receipt, answer }) => {
                 self.metrics.retries.with_label_values(&["answered"]).inc();
-                let reply = Reply::recorded(&answer)
+                let reply = Reply::recorded(&answer, attempt.action())
                     .judged(&Verdict::execute(), Some(receipt))
                     .with("x-zerogate-retry", "answered");
                 return Authorized::Done(Reply { tells: vec![receipt], ..reply });

@@ -2,18 +2,21 @@
 
 use bytes::Bytes;
 use gate_core::record::Answer;
-use gate_core::{Reason, Verdict};
+use gate_core::{Action, Reason, Verdict};
 use http::header::CONTENT_LENGTH;
 use http::{HeaderValue, StatusCode};
 use pingora_http::{IntoCaseHeaderName, ResponseHeader};
 
 use crate::azure::scrub::{self, ListingScrubber};
-use crate::azure::{DEFAULT_VERSION, error_body};
+use crate::azure::{self, DEFAULT_VERSION, Head, error_body};
 use crate::problem::Problem;
 use crate::upstream::{Response, ResponseBody};
 
 /// Errors and answers to writes are read whole. Azure's are a few hundred bytes.
 const MAX_SMALL_BODY: usize = 64 << 10;
+
+/// Marks the answers that are not the service's own.
+const OUR_SERVER: &str = "ZeroGate";
 
 /// Belongs to the upstream connection or its credential, or would speak for the gate.
 const NOT_RELAYED: &[&str] = &[
@@ -51,8 +54,19 @@ impl Reply {
     /// An answer that the gate gives in Azure's place.
     pub(super) fn local(status: u16, body: impl Into<Bytes>) -> Self {
         Self::new(status, body)
-            .with("x-ms-request-id", gate_core::random_id("zerogate"))
-            .with("x-ms-version", DEFAULT_VERSION)
+            .with("Server", OUR_SERVER)
+            .with("x-ms-request-id", azure::random_guid())
+    }
+
+    /// Adds what the service repeats from the request.
+    pub(super) fn answering(mut self, request: &Head) -> Self {
+        let sent = |name| request.values(name).next().filter(|value| value.len() <= 1024);
+        if self.has("server", OUR_SERVER) {
+            self = self
+                .with("x-ms-version", sent("x-ms-version").unwrap_or(DEFAULT_VERSION.as_bytes()));
+        }
+        let id = sent("x-ms-client-request-id");
+        id.into_iter().fold(self, |reply, id| reply.with("x-ms-client-request-id", id))
     }
 
     pub(super) fn json(status: u16, value: &impl serde::Serialize) -> Self {
@@ -95,19 +109,23 @@ impl Reply {
 
     fn error(status: u16, code: &str, body: String) -> Self {
         Self::local(status, body)
-            .with("content-type", "application/xml")
+            .with("Content-Type", "application/xml")
             .with("x-ms-error-code", code)
     }
 
-    /// Gives a retry what the first request was answered.
-    pub(super) fn recorded(Answer { status, headers }: &Answer) -> Self {
+    /// Gives a retry of `action` what the first request was answered.
+    pub(super) fn recorded(Answer { status, headers }: &Answer, action: &Action) -> Self {
         let reply = match headers.get("x-ms-error-code") {
             Some(code) => Self::error(
                 *status,
                 code,
                 error_body(code, "The storage service refused the first try of this request.", &[]),
             ),
-            None => Self::local(*status, ""),
+            None => {
+                let implied = azure::implied_headers(action).into_iter();
+                implied
+                    .fold(Self::local(*status, ""), |reply, (name, value)| reply.with(name, value))
+            }
         };
         headers.iter().fold(reply, |reply, (name, value)| reply.with(name.clone(), value))
     }
@@ -183,11 +201,23 @@ impl Reply {
         receipt.into_iter().fold(reply, |reply, receipt| reply.with("x-zerogate-receipt", receipt))
     }
 
-    /// The whole answer as HTTP/1.1. A streamed body is left out.
-    pub(super) fn into_wire(mut self) -> Vec<u8> {
+    /// The whole answer as HTTP/1.1. As in the parts of a batch, only a body has a length.
+    pub(super) fn into_bytes(mut self) -> Vec<u8> {
+        for name in ["content-length", "transfer-encoding"] {
+            self.head.remove_header(name);
+        }
+        match &self.content {
+            Content::Whole(body) if !body.is_empty() => {
+                let length = body.len();
+                self.with("Content-Length", length).into_wire()
+            }
+            _ => self.into_wire(),
+        }
+    }
+
+    /// The answer as HTTP/1.1. A streamed body is left out.
+    fn into_wire(self) -> Vec<u8> {
         let body = if let Content::Whole(body) = self.content { body } else { Bytes::new() };
-        self.head.remove_header(&http::header::TRANSFER_ENCODING);
-        let _ = self.head.set_content_length(body.len());
         let status = self.head.status;
         let mut wire = format!(
             "HTTP/1.1 {} {}\r\n",

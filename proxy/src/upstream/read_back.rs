@@ -84,9 +84,10 @@ impl Upstream {
                 "the content is there, but it sets tags or terms that reading back does not compare",
             ));
         }
-        let headers = ["etag", "last-modified", "x-ms-version-id"]
-            .into_iter()
-            .filter_map(|name| Some((name.into(), stored.header(name)?.into())));
+        let headers =
+            ["content-md5", "etag", "last-modified", "x-ms-encryption-scope", "x-ms-version-id"]
+                .into_iter()
+                .filter_map(|name| Some((name.into(), stored.header(name)?.into())));
         Ok(Finding::Applied(Answer { status, headers: headers.collect() }))
     }
 
