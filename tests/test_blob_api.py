@@ -142,6 +142,10 @@ AWKWARD = [
     ".hidden",
     "a..b",
     " lead",
+    "dir/",
+    "a//b",
+    "co=Acme Inc./part.parquet",
+    "dot.",
     "x" * 1024,
 ]
 
@@ -157,18 +161,15 @@ def test_awkward_names_round_trip(gate, store, box):
     ] == AWKWARD
 
 
-REWRITTEN = [
+REFUSED = [
     "a/../b",
     "a/%2E%2E/b",
     "%2E/b",
     ".%2Fb",
     "../x",
-    "dot.",
-    "dir./x",
-    "a%5Cb",
-    "a\\b",
-    "a//b",
-    "slash/",
+    "a/.../b",
+    "a%5C..%5Cb",
+    "/",
     "a%00b",
     "a%zz",
     "%FF",
@@ -176,10 +177,27 @@ REWRITTEN = [
 ]
 
 
-def test_names_that_azure_would_rewrite_never_leave(gate, upstream, box):
-    for name in REWRITTEN:
+def test_names_that_could_leave_their_folder_or_are_invalid_are_refused(gate, upstream, box):
+    for name in REFUSED:
         assert gate.put(f"{box}/{name}").verdict == (400, "request_unsupported"), name
-    assert (upstream.bytes, len(gate.receipts("deny"))) == (0, len(REWRITTEN))
+    assert (upstream.bytes, len(gate.receipts("deny"))) == (0, len(REFUSED))
+
+
+@pytest.mark.parametrize(
+    "rule", ['resource.name like "secret/*"', 'resource.name == "secret/a"', 'context.source.name == "secret/a"']
+)
+def test_a_forbid_holds_for_every_name_that_azure_could_read(deploy, upstream, box, rule):
+    gate, _ = deploy(f"permit (principal, action, resource); forbid (principal, action, resource) when {{ {rule} }};")
+    for name in ["secret./a", "secret%5Ca", "/secret/a", "secret//a", "secret/a.", "secret/a/", "secret../a./"]:
+        answers = [gate.request("PUT", f"{box}/loot", headers={"x-ms-copy-source": f"{gate.url}/{box}/{name}"})]
+        if "source" not in rule:
+            answers += [
+                gate.put(f"{box}/{name}"),
+                gate.request("GET", f"{box}/{name}"),
+                gate.request("HEAD", f"{box}/{name}"),
+            ]
+        assert {answer.verdict for answer in answers} == {(403, "policy_denied")}, name
+    assert (upstream.bytes, gate.put(f"{box}/open./a").verdict) == (0, EXECUTED)
 
 
 @pytest.mark.parametrize(
@@ -212,8 +230,9 @@ def test_a_version_is_bound_and_forwarded(new_gate, upstream, box):
 
 def test_a_probe_of_a_folder_needs_the_name_without_its_slash_too(new_gate, upstream, box):
     gate = new_gate(policy='permit (principal, action, resource) unless { resource.name == "secret" };').start()
-    probes = [gate.request("HEAD", f"{box}/{name}").status for name in ["secret/", "open//", "/", "open/"]]
+    probes = [gate.request("HEAD", f"{box}/{name}").status for name in ["secret/", "secret//", "/", "open/"]]
     assert (probes, [request.target for request in upstream.requests]) == (
-        [403, 400, 400, 404],
+        [403, 403, 400, 404],
         [f"/{ACCOUNT}/{box}/open/"],
     )
+    assert set(gate.receipts()[-1]["action"]["metadata"]) == {"body_bytes", "body_sha256", "source"}

@@ -85,7 +85,9 @@ impl Action {
 
     /// What this action writes to. A collision can only make two writes seem to conflict.
     pub(crate) fn slot(&self) -> i64 {
-        Digest::of_parts(&[self.target.as_bytes(), self.subject.as_bytes()]).short()
+        // Names that may be taken for each other have the same last reading.
+        let subject = self.list("also_named").last().unwrap_or(&self.subject);
+        Digest::of_parts(&[self.target.as_bytes(), subject.as_bytes()]).short()
     }
 
     /// The slot of a write to the whole target.

@@ -23,36 +23,56 @@ pub struct Permit {
 }
 
 /// One thing that the holder must be allowed to do.
+#[derive(Clone, Copy)]
 struct Question<'a> {
     operation: &'a str,
     /// Account, container and name.
     resource: [&'a str; 3],
     /// The action that supplies `context`. A source is asked about as if it were read alone.
     action: Option<&'a ActionFields>,
+    source: [&'a str; 3],
     query: &'a BTreeMap<String, String>,
 }
 
 impl Policy {
-    /// Asks about the action, whatever else it requires, and its source. All must be permitted.
-    pub fn decide(
+    /// Asks about the action, whatever else it requires, and its source, under every name that
+    /// each may be taken for. All must be permitted.
+    pub fn decide<'a>(
         &self,
         holder: &Holder,
-        action: &ActionFields,
+        action: &'a ActionFields,
         facts: &BTreeMap<String, String>,
     ) -> Result<Permit, Verdict> {
         let (account, container) = action.target.split_once('/').unwrap_or((&action.target, ""));
         let operations = action.list("also_requires").iter().map(String::as_str);
-        let own = [&*action.operation].into_iter().chain(operations).map(|operation| Question {
-            operation,
-            resource: [account, container, &action.subject],
-            action: Some(action),
-            query: action.map("query"),
+        let names = |name: &'a str, others| {
+            [name].into_iter().chain(action.list(others).iter().map(String::as_str))
+        };
+        let own = [&*action.operation].into_iter().chain(operations).flat_map(|operation| {
+            names(&action.subject, "also_named").map(move |name| Question {
+                operation,
+                resource: [account, container, name],
+                action: Some(action),
+                source: action.source(),
+                query: action.map("query"),
+            })
         });
-        let source = action.entry("source", "requires").map(|operation| Question {
-            operation,
-            resource: action.source(),
-            action: None,
-            query: action.map("source_query"),
+        // A rule on `context.source` must hold for every reading of the source too.
+        let [source_account, source_container, source_name] = action.source();
+        let sources = || {
+            names(source_name, "source_also_named")
+                .map(|name| [source_account, source_container, name])
+        };
+        let own =
+            own.flat_map(|question| sources().map(move |source| Question { source, ..question }));
+        let source = action.entry("source", "requires").into_iter().flat_map(|operation| {
+            sources().map(move |resource| Question {
+                operation,
+                resource,
+                action: None,
+                source: Default::default(),
+                query: action.map("source_query"),
+            })
         });
 
         let mut matched = BTreeSet::new();
@@ -160,8 +180,7 @@ impl Policy {
             context.push(text("sha256", action.map_or("", ActionFields::body_sha256)));
         }
         if reads("source") {
-            let source = place(action.map(ActionFields::source).unwrap_or_default())
-                .map(|(name, value)| text(name, value));
+            let source = place(question.source).map(|(name, value)| text(name, value));
             context.push(("source".to_owned(), Expr::new_record(source)?));
         }
         let maps = [

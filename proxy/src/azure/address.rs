@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::{Unsupported, invalid, unsupported};
+use super::{Unsupported, invalid, names, unsupported};
 
 const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const PATH: &AsciiSet = &COMPONENT.remove(b'/').remove(b'$');
@@ -105,7 +105,7 @@ impl<'a> Addressing<'a> {
 }
 
 impl Place {
-    /// Decodes `/container/name` once, and refuses every name that Azure would store as another.
+    /// Decodes `/container/name` once.
     pub fn parse(account: &str, path: &str) -> Result<Self, Unsupported> {
         let path = path.strip_prefix('/').unwrap_or(path);
         let (container, name) = path.split_once('/').unwrap_or((path, ""));
@@ -114,7 +114,7 @@ impl Place {
             check_container(&container)?;
         }
         if !name.is_empty() {
-            check_blob_name(&name)?;
+            names::check(&name)?;
         }
         Ok(Self { account: account.to_owned(), container, name })
     }
@@ -147,26 +147,6 @@ pub(super) fn check_container(name: &str) -> Result<(), Unsupported> {
         );
     }
     Ok(())
-}
-
-fn check_blob_name(name: &str) -> Result<(), Unsupported> {
-    let segments = || name.split('/');
-    let problem = if name.contains('\\') {
-        "has a backslash, which Azure turns into a slash"
-    } else if name.chars().any(|c| c.is_control() || matches!(c, '\u{FFFE}' | '\u{FFFF}')) {
-        "has a control character"
-    } else if segments().any(|segment| matches!(segment, "." | "..")) {
-        "has a dot segment, which Azure resolves to another name"
-    } else if segments().any(|segment| segment.ends_with('.')) {
-        "has a segment with a trailing dot, which Azure strips"
-    } else if segments().any(str::is_empty) {
-        "has an empty segment or a trailing slash, which some accounts collapse"
-    } else if name.encode_utf16().count() > 1024 || segments().count() > 254 {
-        "is longer than 1,024 characters or 254 segments"
-    } else {
-        return Ok(());
-    };
-    unsupported!("the blob name {problem}")
 }
 
 fn decode(text: &str) -> Result<String, Unsupported> {

@@ -12,7 +12,7 @@ use super::headers::Relevant;
 use super::table::COPY_SOURCE;
 use super::{
     Addressing, Checksums, DEFAULT_VERSION, Handling, Operation, Place, Sum, Unsupported, invalid,
-    unsupported,
+    names, unsupported,
 };
 
 const ADAPTER: &str = "zerogate.azure-blob.v1";
@@ -95,17 +95,7 @@ pub struct Request {
 pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported> {
     let (path, query) = head.path_and_query();
     let (site, path) = addressing.account(path)?;
-    // File-system clients probe `folder/` to see whether it exists. Some accounts answer for
-    // `folder`, so policy must allow that name too.
-    let folder = path
-        .strip_suffix('/')
-        .filter(|_| head.method == "HEAD")
-        .and_then(|path| Place::parse(&site.account, path).ok());
-    let folder = folder.filter(|folder| !folder.name.is_empty() && !path.ends_with("//"));
-    let place = match &folder {
-        Some(folder) => Place { name: format!("{}/", folder.name), ..folder.clone() },
-        None => Place::parse(&site.account, path)?,
-    };
+    let place = Place::parse(&site.account, path)?;
     let mut query = unique(parse_query(query)?)?;
     let mut sent = Relevant::collect(&head.headers)?;
     if let Some(name) = ["resource", "action"].iter().find(|name| query.contains_key(**name)) {
@@ -150,6 +140,12 @@ pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported
             extras.secrets.push((name, std::mem::replace(value, digest)));
         }
     }
+    // The source of a probe of `folder/` is `folder`, which some accounts answer for.
+    let folder = place
+        .name
+        .strip_suffix('/')
+        .filter(|folder| head.method == "HEAD" && names::readings(&place.name) == [*folder]);
+    let folder = folder.map(|name| Place { name: name.to_owned(), ..place.clone() });
     let (mut source, mut source_query) =
         (folder.map(|folder| (folder, operation.name)), BTreeMap::new());
     if let Some(url) = headers.remove(COPY_SOURCE) {
@@ -316,9 +312,18 @@ impl Request {
     }
 }
 
-/// Adds what follows from an action's headers: an upload's defaults, and the other actions that
-/// it needs. `policy test` does the same to its cases.
+/// Adds what follows from an action's names and headers: their other readings, an upload's
+/// defaults, and the other actions that it needs. `policy test` does the same to its cases.
 pub fn add_implied(action: &mut ActionFields) {
+    let ([.., source], mut own) = (action.source(), names::readings(&action.subject));
+    let probed = action.entry("source", "requires") == Some(&action.operation);
+    own.retain(|name| !(probed && name == source));
+    for (member, readings) in [("also_named", own), ("source_also_named", names::readings(source))]
+    {
+        if !readings.is_empty() {
+            action.metadata.insert(member.into(), Field::List(readings));
+        }
+    }
     let sets = |header: &str| {
         let headers = action.map("headers");
         headers.iter().any(|(name, value)| {

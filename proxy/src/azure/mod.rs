@@ -9,6 +9,7 @@ mod canonical;
 mod checksum;
 mod headers;
 pub mod listing;
+mod names;
 mod operations;
 mod rebuild;
 pub mod scrub;
