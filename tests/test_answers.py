@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import re
+from urllib.parse import parse_qs, urlsplit
 
 import pytest
 
@@ -121,3 +122,63 @@ def test_a_batch_is_framed_to_the_byte_as_azure_frames_it(gate, store, box):
     assert re.fullmatch(lines(0, "202 Accepted"), deleted) and "x-ms-client-request-id: own" in deleted
     assert re.fullmatch(lines(1, "404 Not Found") + r"<\?xml.*</Error>\r\n", failed, re.S)
     assert "x-ms-error-code: BlobNotFound" in failed
+
+
+@pytest.mark.parametrize("mode", ["enforce", "shadow"])
+def test_the_fields_of_a_sas_take_effect(new_gate, upstream, box, mode):
+    gate = new_gate(mode=mode).start()
+    assert gate.put(f"{box}/x?sig=dummy&ses=vault").status == 201
+    assert upstream.requests[0].header("x-ms-encryption-scope") == "vault"
+    asked = "rscd=attachment%3B%20filename%3Da.csv&rsct=text/csv&rscc=no-store&rscl=nl&rsce=identity"
+    for method in ["GET", "HEAD"]:
+        headers = gate.request(method, f"{box}/x?sig=dummy&{asked}").headers
+        shown = [
+            headers[name]
+            for name in ["content-disposition", "content-type", "cache-control", "content-language", "content-encoding"]
+        ]
+        assert shown == ["attachment; filename=a.csv", "text/csv", "no-store", "nl", "identity"]
+    assert gate.request("GET", f"{box}/absent?{asked}").headers["content-type"] == "application/xml"
+    assert gate.request("GET", f"{box}/x?rscd=a%0D%0Ax-forged:%201").headers["x-forged"] is None
+
+
+def test_an_old_version_works_but_not_with_what_it_would_ignore(gate, upstream, box):
+    old = {"x-ms-version": "2018-03-28"}
+    for headers in [
+        {"x-ms-tags": "a=b"},
+        {"x-ms-legal-hold": "true"},
+        {"x-ms-encryption-scope": "s"},
+        {"x-ms-access-tier": "Cool"},
+    ]:
+        answer = gate.put(f"{box}/x", headers=old | headers)
+        assert (answer.status, f"{next(iter(headers))} " in answer.text, "would ignore" in answer.text) == (
+            400,
+            True,
+            True,
+        )
+    assert (gate.request("DELETE", f"{box}/x?versionid=1", headers=old).status, upstream.bytes) == (400, 0)
+    assert (gate.put(f"{box}/x", headers=old).status, upstream.requests[0].header("x-ms-version")) == (
+        201,
+        "2018-03-28",
+    )
+
+
+def test_the_sas_of_a_copy_has_a_start_and_the_rights_that_the_copy_needs(gate, upstream, store, box):
+    store.upload_blob("x", b"data")
+    source = {"x-ms-copy-source": f"{gate.url}/{box}/x"}
+    assert gate.request("PUT", f"{box}/y", headers=source | {"x-ms-requires-sync": "true"}).status == 202
+    gate.request("PUT", f"{box}/y", headers=source | BLOCK_BLOB | {"x-ms-copy-source-tag-option": "COPY"})
+    gate.request("PUT", f"{box}/y?comp=incrementalcopy", headers=source)
+    fields = [parse_qs(urlsplit(request.header("x-ms-copy-source")).query) for request in upstream.writes()]
+    assert [(sas["sp"], sas["st"] < sas["se"]) for sas in fields] == [(["r"], True), (["rt"], True), (["r"], True)]
+
+
+def test_an_arrow_listing_is_asked_for_unless_the_gate_must_edit_it(gate, upstream, box):
+    arrow = {"accept": "application/vnd.apache.arrow.stream,application/xml", "x-ms-version": "2026-10-06"}
+    stream = b"\xff\xffbinary"
+    upstream.answer_reads = raw_response(200, {"content-type": "application/vnd.apache.arrow.stream"}, stream)
+    listing = f"{box}?restype=container&comp=list"
+    assert gate.request("GET", f"{listing}&endBefore=m", headers=arrow).body == stream
+    gate.request("GET", f"{listing}&include=copy", headers=arrow)
+    assert [request.header("accept") for request in upstream.requests] == [arrow["accept"], None]
+    for query, headers in [("&include=copy", arrow), ("", {"x-ms-version": "2026-10-06"})]:
+        assert "endBefore applies only" in gate.request("GET", f"{listing}&endBefore=m{query}", headers=headers).text

@@ -5,12 +5,21 @@ use std::collections::BTreeMap;
 
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
-use super::{Unsupported, invalid, names, unsupported};
+use super::{Head, Unsupported, invalid, names, unsupported};
 
 const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const PATH: &AsciiSet = &COMPONENT.remove(b'/').remove(b'$');
 
-/// The fields of a SAS. A client's is a dummy, and is dropped.
+/// The fields of a SAS that set a header of the answer to a download.
+const SAS_OVERRIDES: [(&str, &str); 5] = [
+    ("rscc", "Cache-Control"),
+    ("rscd", "Content-Disposition"),
+    ("rsce", "Content-Encoding"),
+    ("rscl", "Content-Language"),
+    ("rsct", "Content-Type"),
+];
+
+/// The fields of a SAS. A client's is a dummy, and does not go upstream.
 const SAS_FIELDS: &[&str] = &[
     "rscc", "rscd", "rsce", "rscl", "rsct", "saoid", "scid", "sdd", "sduoid", "se", "ses", "si",
     "sig", "sip", "skdutid", "ske", "skoid", "sks", "skt", "sktid", "skv", "sp", "spr", "sr",
@@ -170,6 +179,20 @@ pub(super) fn parse_pairs(text: &str) -> Result<Vec<(String, String)>, Unsupport
         Ok((decode(name)?, decode(value)?))
     };
     text.split('&').filter(|pair| !pair.is_empty()).map(pair).collect()
+}
+
+/// A field of the client's SAS that has an effect besides granting access.
+pub(super) fn sas_field(head: &Head, field: &str) -> Result<Option<String>, Unsupported> {
+    let mut pairs = parse_pairs(head.path_and_query().1)?;
+    pairs.retain(|(name, value)| name == field && !value.is_empty());
+    Ok(unique(pairs)?.remove(field))
+}
+
+/// The headers that the client's SAS asks for in the answer.
+pub fn sas_overrides(head: &Head) -> Result<Vec<(&'static str, String)>, Unsupported> {
+    let asked =
+        |(field, header)| Some(sas_field(head, field).transpose()?.map(|value| (header, value)));
+    SAS_OVERRIDES.into_iter().filter_map(asked).collect()
 }
 
 /// Decodes a query, and drops the client's SAS.

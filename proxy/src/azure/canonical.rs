@@ -6,17 +6,18 @@ use std::collections::BTreeMap;
 use gate_core::ledger::Effect;
 use gate_core::{ACTION_SCHEMA, Action, ActionFields, Digest, Field};
 
-use super::address::{check_container, parse_query, unique};
+use super::address::{check_container, parse_query, sas_field, sas_overrides, unique};
 use super::blocks::parse_id;
 use super::headers::Relevant;
+use super::operations::Group;
 use super::table::COPY_SOURCE;
 use super::{
-    Addressing, Checksums, DEFAULT_VERSION, Handling, Operation, Place, Sum, Unsupported, invalid,
-    names, unsupported,
+    Addressing, Checksums, Handling, Operation, Place, Sum, Unsupported, invalid, listing, names,
+    unsupported, versions,
 };
 
 const ADAPTER: &str = "zerogate.azure-blob.v1";
-const MIN_VERSION: &str = "2019-12-12";
+pub(super) const SCOPE: &str = "x-ms-encryption-scope";
 const STORED_MD5: &str = "x-ms-blob-content-md5";
 /// Bound by digest only.
 pub(super) const SECRET_HEADERS: [&str; 2] = ["x-ms-encryption-key", "x-ms-source-encryption-key"];
@@ -108,7 +109,8 @@ pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported
         })?;
 
     sent.take("x-ms-client-request-id");
-    let mut extras = Extras { version: version(sent.take("x-ms-version"))?, ..Extras::default() };
+    let mut extras =
+        Extras { version: versions::parse(sent.take("x-ms-version"))?, ..Extras::default() };
     let content_type = sent.get("content-type").map(str::to_owned);
     // Put Blob stores the MD5 of its content by default, so stating it only asks for a check.
     let block_blob = operation.handling == Handling::Content
@@ -134,6 +136,14 @@ pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported
     }
 
     let mut headers = sent.bind(operation)?;
+    sas_overrides(head)?;
+    if let Some(scope) = sas_field(head, "ses")?
+        && operation.group == Group::Write
+        && operation.binds_header(SCOPE)
+        && *headers.entry(SCOPE.into()).or_insert_with(|| scope.clone()) != scope
+    {
+        invalid!("InvalidHeaderValue", "{SCOPE} is not the scope that the SAS names");
+    }
     for name in SECRET_HEADERS {
         if let Some(value) = headers.get_mut(name) {
             let digest = secret_digest(value);
@@ -160,6 +170,16 @@ pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported
         }
     }
     let query = bind_query(operation, query)?;
+    if operation.name == "list_blobs" && listing::wants_arrow(head, &query)? {
+        headers.insert("accept".into(), listing::ARROW.into());
+    }
+    let tiers_block_blob =
+        headers.get("x-ms-access-tier").is_some_and(|tier| !tier.starts_with('P'))
+            && operation.name != "set_blob_tier";
+    let named = headers.keys().chain(query.keys()).chain(source_query.keys()).map(String::as_str);
+    let also =
+        [operation.name].into_iter().chain(tiers_block_blob.then_some(versions::BLOCK_BLOB_TIER));
+    versions::check(&extras.version, also.chain(named))?;
     Ok(Request {
         operation,
         place,
@@ -173,17 +193,6 @@ pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported
         source_query,
         blocks: BTreeMap::new(),
     })
-}
-
-fn version(sent: Option<&str>) -> Result<String, Unsupported> {
-    let version = sent.unwrap_or(DEFAULT_VERSION);
-    let shaped = |(at, byte): (usize, u8)| {
-        if matches!(at, 4 | 7) { byte == b'-' } else { byte.is_ascii_digit() }
-    };
-    if version.len() != 10 || !version.bytes().enumerate().all(shaped) || version < MIN_VERSION {
-        invalid!("InvalidHeaderValue", "x-ms-version must be a date, {MIN_VERSION} or later");
-    }
-    Ok(version.to_owned())
 }
 
 fn bind_query(

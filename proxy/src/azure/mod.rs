@@ -15,9 +15,12 @@ mod rebuild;
 pub mod scrub;
 mod signing;
 mod table;
+pub mod versions;
 mod xml;
 
-pub use address::{Addressing, Place, Site, encode_path, split_authority, split_url};
+pub use address::{
+    Addressing, Place, Site, encode_path, sas_overrides, split_authority, split_url,
+};
 pub use answers::{RECORDED_HEADERS, implied_headers};
 pub use canonical::{Extras, Head, Request, add_implied, parse, placeholder};
 pub use checksum::{Checksums, Hasher, Sum};

@@ -2,13 +2,16 @@
 
 use gate_core::ActionFields;
 
-use super::address::{encode_pairs, parse_query};
-use super::canonical::{SECRET_HEADERS, secret_digest};
+use super::address::{encode_pairs, parse_query, sas_field};
+use super::canonical::{SCOPE, SECRET_HEADERS, secret_digest};
 use super::table::COPY_SOURCE;
 use super::{
     Addressing, DEFAULT_VERSION, Extras, Handling, Head, Operation, Place, Sum, Unsupported,
-    unsupported,
+    listing, unsupported,
 };
+
+const TAG_OPTION: &str = "x-ms-copy-source-tag-option";
+const IF_SOURCE_TAGS: &str = "x-ms-source-if-tags";
 
 /// Never passed on by shadow mode: credentials, framing, and what is meant for the gate.
 const NOT_PASSED_ON: &[&str] = &[
@@ -51,6 +54,10 @@ pub struct Source {
     pub query: Vec<(String, String)>,
     /// The service copies in the background, and then accepts no bearer token for the source.
     pub asynchronous: bool,
+    /// The request's own credential does not cover it, even within one account.
+    pub needs_sas: bool,
+    /// The service reads its tags too.
+    pub with_tags: bool,
 }
 
 impl Outgoing {
@@ -188,6 +195,9 @@ impl Source {
             place,
             query: Vec::from_iter(action.map("source_query").clone()),
             asynchronous,
+            needs_sas: action.operation == "incremental_copy_blob",
+            with_tags: action.entry("headers", TAG_OPTION) == Some("COPY")
+                || action.entry("headers", IF_SOURCE_TAGS).is_some(),
         })
     }
 }
@@ -253,20 +263,31 @@ pub fn passthrough(head: &Head, addressing: Addressing) -> Result<Outgoing, Unsu
         if name == COPY_SOURCE
             && let Ok((place, query)) = addressing.source(&value)
         {
+            let (has, needs_sas) = (
+                |name| head.values(name).next().is_some(),
+                outgoing.has_query("comp", "incrementalcopy"),
+            );
             let synchronous = outgoing.query.iter().any(|(name, _)| name == "comp")
-                || head
-                    .values("x-ms-requires-sync")
-                    .chain(head.values("x-ms-blob-type"))
-                    .next()
-                    .is_some();
+                || has("x-ms-requires-sync")
+                || has("x-ms-blob-type");
             outgoing.source = Some(Source {
                 place,
                 query: query.into_iter().collect(),
-                asynchronous: !synchronous,
+                asynchronous: needs_sas || !synchronous,
+                needs_sas,
+                with_tags: has(TAG_OPTION) || has(IF_SOURCE_TAGS),
             });
         } else if !NOT_PASSED_ON.contains(&name.as_str()) && !name.starts_with("x-zerogate-") {
             outgoing.set_header(sent, value);
         }
+    }
+    if let Some(scope) = sas_field(head, "ses")?.filter(|_| outgoing.header(SCOPE).is_none()) {
+        outgoing.set_header(SCOPE, scope);
+    }
+    if outgoing.has_query("comp", "list")
+        && !listing::wants_arrow(head, &outgoing.query.iter().cloned().collect())?
+    {
+        outgoing.remove_header("accept");
     }
     if outgoing.header("x-ms-version").is_none() {
         outgoing.set_header("x-ms-version", DEFAULT_VERSION);

@@ -45,18 +45,20 @@ impl SharedKey {
         format!("SharedKey {}:{}", request.account, self.sign(&string_to_sign(request, path)))
     }
 
-    /// A SAS that reads this one blob, snapshot or version until `expiry`.
-    pub fn read_sas(&self, source: &Source, expiry: Timestamp) -> String {
+    /// A SAS that reads this one blob, snapshot or version from `start` until `expiry`. An account
+    /// with an expiration policy refuses a SAS that has no start.
+    pub fn read_sas(&self, source: &Source, start: Timestamp, expiry: Timestamp) -> String {
         let Source { place, query, .. } = source;
         let (resource, instant) = match query.first() {
             Some((name, time)) => (if name == "snapshot" { "bs" } else { "bv" }, time.as_str()),
             None => ("b", ""),
         };
-        let expiry = format!("{:.19}Z", expiry.to_string());
+        let [start, expiry] = [start, expiry].map(|time| format!("{:.19}Z", time.to_string()));
+        let rights = if source.with_tags { "rt" } else { "r" };
         let blob = format!("/blob/{}/{}/{}", place.account, place.container, place.name);
         let fields = [
-            "r",
-            "",
+            rights,
+            &start,
             &expiry,
             &blob,
             "",
@@ -76,7 +78,8 @@ impl SharedKey {
         encode_pairs([
             ("sv", SAS_VERSION),
             ("sr", resource),
-            ("sp", "r"),
+            ("sp", rights),
+            ("st", &start),
             ("se", &expiry),
             ("sig", &signature),
         ])
@@ -95,7 +98,11 @@ fn string_to_sign(request: &Outgoing, path: &str) -> String {
         text.extend(["\n", value.unwrap_or_default()]);
     }
     let named = request.headers.iter().map(|(name, value)| (name.to_ascii_lowercase(), value));
-    let mut own: Vec<_> = named.filter(|(name, _)| name.starts_with("x-ms-")).collect();
+    let signs_empty = request.header("x-ms-version").is_none_or(|version| version >= "2016-05-31");
+    let signed = |(name, value): &(String, &String)| {
+        name.starts_with("x-ms-") && (signs_empty || !value.is_empty())
+    };
+    let mut own: Vec<_> = named.filter(signed).collect();
     own.sort_by(|(a, _), (b, _)| collation(a).cmp(collation(b)).then_with(|| b.cmp(a)));
     for (name, value) in own {
         text.extend(["\n", &name, ":", value]);

@@ -9,7 +9,7 @@ use gate_core::{Clock, SystemClock, Timestamp, faults};
 use super::reply::Reply;
 use super::{Call, Gate, Gone};
 use crate::azure::scrub::ListingScrubber;
-use crate::azure::{Place, RECORDED_HEADERS, Source};
+use crate::azure::{self, Place, RECORDED_HEADERS, Source};
 use crate::problem::Problem;
 use crate::upstream::{Credentials, Failure, Finding, Payload, Response};
 
@@ -48,6 +48,11 @@ impl Gate {
                 &admission,
             ),
         };
+        if reply.head.status.is_success() && reply.head.headers.contains_key("x-ms-blob-type") {
+            let overrides = azure::sas_overrides(call.head).unwrap_or_default().into_iter();
+            reply =
+                overrides.fold(reply, |reply, (name, value)| reply.with(name, value.into_bytes()));
+        }
         let (receipt, writes) = (admission.receipt(), admission.effect().writes());
         outcome.told &= !(writes && gone());
         outcome.read_back =

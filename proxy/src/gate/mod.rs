@@ -149,6 +149,7 @@ impl Gate {
             (request.place.account.clone(), request.effect(), sent.body());
         let (action, extras) = request.into_action(body.size(), body.sha256())?;
         let credentials = self.upstream.credentials(&account, Source::of(&action).as_ref()).await?;
+        credentials.check_version(&extras.version)?;
         let attempt =
             Attempt::new(action, call.holder.clone(), effect, call.note(&extras.version)?);
         Ok(match self.authorize(call, &attempt, body, gone).await {

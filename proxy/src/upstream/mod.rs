@@ -21,13 +21,14 @@ pub use self::exchange::{Failure, Response, ResponseBody};
 use self::pool::{MAX_IDLE, Pool};
 pub use self::read_back::Finding;
 pub use self::upload::Upload;
-use crate::azure::{self, Extras, Outgoing, Site, Source, Unsupported};
+use crate::azure::{self, Extras, Outgoing, Site, Source, Unsupported, versions};
 use crate::config::{Config, Problems};
 use crate::problem::Problem;
 use crate::spool::{Body, Content};
 
 /// What must not be sent twice avoids a connection that the server may be about to close.
 const MAX_IDLE_FOR_ONCE: Duration = Duration::from_secs(2);
+const CLOCK_SKEW: Duration = Duration::from_secs(15 * 60);
 const SOURCE_SAS_LIFETIME: Duration = Duration::from_secs(15 * 60);
 const BACKGROUND_SOURCE_SAS_LIFETIME: Duration = Duration::from_secs(24 * 3600);
 
@@ -47,6 +48,24 @@ struct Account {
 pub struct Credentials {
     own: Secret,
     source: Option<Secret>,
+}
+
+impl Credentials {
+    /// Refuses an API version in which the service takes no token.
+    pub fn check_version(&self, version: &str) -> Result<(), Problem> {
+        let since = match (&self.own, &self.source) {
+            (_, Some(Secret::Bearer(_))) => versions::SOURCE_TOKENS,
+            (Secret::Bearer(_), _) => versions::TOKENS,
+            _ => return Ok(()),
+        };
+        if version >= since {
+            return Ok(());
+        }
+        let detail = format!(
+            "the gate's credential is a token, which needs x-ms-version {since} or later here"
+        );
+        Err(Problem::unsupported(400, "InvalidHeaderValue", detail))
+    }
 }
 
 /// What to send for an admission.
@@ -129,6 +148,7 @@ impl Upstream {
             // Within one account, the request's own signature or token covers a background copy.
             Some(source)
                 if source.asynchronous
+                    && !source.needs_sas
                     && source.place.account == account
                     && !matches!(own, Secret::Sas(_)) =>
             {
@@ -139,7 +159,7 @@ impl Upstream {
                     Some(self.account(&source.place.account)?.credential.source_sas()?)
                 }
                 Secret::Bearer(_) if source.asynchronous => {
-                    let detail = "Azure accepts no token for the source of a background copy across accounts; use a synchronous copy";
+                    let detail = "Azure accepts no token for the source of an incremental copy, or of a background copy across accounts; use a synchronous copy";
                     return Err(Unsupported::new(detail).into());
                 }
                 secret => Some(secret),
@@ -280,7 +300,9 @@ impl Upstream {
             };
             let mut sas = String::new();
             match &credentials.source {
-                Some(Secret::SharedKey(key)) => sas = key.read_sas(&source, now + lifetime),
+                Some(Secret::SharedKey(key)) => {
+                    sas = key.read_sas(&source, now - CLOCK_SKEW, now + lifetime)
+                }
                 Some(Secret::Sas(own)) => sas.clone_from(&own.query),
                 Some(Secret::Bearer(token)) => {
                     request.set_header("x-ms-copy-source-authorization", format!("Bearer {token}"))

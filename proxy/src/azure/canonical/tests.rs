@@ -166,7 +166,9 @@ fn every_bound_header_and_parameter_reaches_both_fingerprint_and_upstream() {
         let pair = |name: &str, given: &str| {
             (name.to_owned(), if given.is_empty() { value(name) } else { given }.to_owned())
         };
-        let base: Vec<_> = row.selectors.iter().map(|(name, given)| pair(name, given)).collect();
+        let latest = &[("x-ms-version", "2026-10-06"), ("accept", listing::ARROW)];
+        let base: Vec<_> =
+            row.selectors.iter().chain(latest).map(|(name, given)| pair(name, given)).collect();
         let (plain, _) = canonicalize(row.methods[0], "gate", &target, &base).unwrap();
         assert_eq!(plain.operation, row.name);
 
@@ -222,8 +224,8 @@ fn what_could_change_the_operation_is_refused_by_name() {
         (
             "PUT",
             "/acct/box/b",
-            &[block_blob, ("x-ms-version", "2019-07-07")],
-            "2019-12-12 or later",
+            &[block_blob, ("x-ms-version", "2019-07-07"), ("x-ms-tags", "a=b")],
+            "x-ms-tags needs x-ms-version 2019-12-12 or later",
         ),
         ("PUT", "/acct/box/b?comp=tier", &[("If-Match", "x")], "\"if-match\" is not supported"),
         ("PUT", "/acct/box%2Fb", &[block_blob], "not a container name"),
