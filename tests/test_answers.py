@@ -174,7 +174,7 @@ def test_the_sas_of_a_copy_has_a_start_and_the_rights_that_the_copy_needs(gate, 
 
 def test_an_arrow_listing_is_asked_for_unless_the_gate_must_edit_it(gate, upstream, box):
     arrow = {"accept": "application/vnd.apache.arrow.stream,application/xml", "x-ms-version": "2026-10-06"}
-    stream = b"\xff\xffbinary"
+    stream = b"\xff\xff<CopySource>?binary"
     upstream.answer_reads = raw_response(200, {"content-type": "application/vnd.apache.arrow.stream"}, stream)
     listing = f"{box}?restype=container&comp=list"
     assert gate.request("GET", f"{listing}&endBefore=m", headers=arrow).body == stream
@@ -182,3 +182,20 @@ def test_an_arrow_listing_is_asked_for_unless_the_gate_must_edit_it(gate, upstre
     assert [request.header("accept") for request in upstream.requests] == [arrow["accept"], None]
     for query, headers in [("&include=copy", arrow), ("", {"x-ms-version": "2026-10-06"})]:
         assert "endBefore applies only" in gate.request("GET", f"{listing}&endBefore=m{query}", headers=headers).text
+
+
+@pytest.mark.parametrize(("host", "prefix"), [("gate.test:81", f"/{ACCOUNT}"), ("acct.blob.test", "")])
+def test_reported_urls_are_the_ones_that_the_client_used(new_gate, azurite, store, box, host, prefix):
+    gate = new_gate(azurite.port)
+    gate.configure(accounts=[gate.account(hosts=["acct.blob.test"])]).start()
+    store.upload_blob("a b", b"data")
+    base = f"http://{host}{prefix}"
+
+    def call(method, path, **headers):
+        return gate.request(method, f"{prefix}/{path}", headers={"host": host} | headers)
+
+    assert call("PUT", f"{box}/copy", **{"x-ms-copy-source": f"{base}/{box}/a%20b"}).status == 202
+    assert call("HEAD", f"{box}/copy").headers["x-ms-copy-source"] == f"{base}/{box}/a%20b"
+    for query in [f"{box}?restype=container&comp=list&include=copy", "?comp=list"]:
+        listing = call("GET", query).text
+        assert (f'ServiceEndpoint="{base}"' in listing, str(azurite.port) in listing) == (True, False)

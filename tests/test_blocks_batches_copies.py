@@ -219,6 +219,6 @@ def test_a_copy_across_accounts_works_and_shows_no_sas(two_accounts, azurite, st
 
     assert content(store, "copy") == b"archived"
     assert "sig=" in store.get_blob_client("copy").get_blob_properties().copy.source
-    assert blob.get_blob_properties().copy.source == f"{azurite.url(OTHER_ACCOUNT)}/{box}/{quote(name)}"
+    assert blob.get_blob_properties().copy.source == f"http://127.0.0.1:{gate.port}/{OTHER_ACCOUNT}/{box}/{quote(name)}"
     assert "sig=" not in gate.request("GET", f"{box}?restype=container&comp=list&include=copy").text
     assert gate.receipts()[0]["action"]["metadata"]["source"]["account"] == OTHER_ACCOUNT

@@ -95,6 +95,11 @@ impl Gate {
         let (arrived, mut head) = (Instant::now(), client::parse_head(raw)?);
         let framing = client.check(&head, raw.len(), self.config.limits.headers);
         let proxied = peer.intercepted.is_none() && !head.target.starts_with('/');
+        let secure = if proxied {
+            head.target.starts_with("https:")
+        } else {
+            peer.intercepted.is_some() || self.tls.is_some()
+        };
         let proof = match self.identity.of_request(peer.proof.as_ref(), &head, proxied).await {
             Ok(proof) => proof,
             Err(problem) => return client.answer(self.fail(&problem), false).await.1,
@@ -126,6 +131,7 @@ impl Gate {
         let call = Call {
             head: &head,
             addressing: Addressing { sites: &self.upstream.sites, authority },
+            secure,
             holder: &proof.holder,
             arrived,
         };

@@ -8,7 +8,7 @@ use gate_core::{Clock, SystemClock, Timestamp, faults};
 
 use super::reply::Reply;
 use super::{Call, Gate, Gone};
-use crate::azure::scrub::ListingScrubber;
+use crate::azure::scrub::Urls;
 use crate::azure::{self, Place, RECORDED_HEADERS, Source};
 use crate::problem::Problem;
 use crate::upstream::{Credentials, Failure, Finding, Payload, Response};
@@ -41,7 +41,7 @@ impl Gate {
         faults::kill_point("after_send");
 
         let (mut reply, mut outcome) = match sent {
-            Ok(response) => self.answered(&admission, response, in_doubt_since).await,
+            Ok(response) => self.answered(call, &admission, response, in_doubt_since).await,
             Err(failure) => undelivered(
                 &failure.cause,
                 failure.may_have_arrived || in_doubt_since.is_some(),
@@ -96,6 +96,7 @@ impl Gate {
 
     async fn answered(
         &self,
+        call: Call<'_>,
         admission: &Admission,
         response: Response,
         in_doubt_since: Option<Timestamp>,
@@ -138,17 +139,19 @@ impl Gate {
                 }
             }
         }
-        let listing = match &*action.operation {
-            "list_blobs" => {
-                action.entry("query", "include").is_some_and(|include| include.contains("copy"))
-            }
-            // A request that was not understood may be a listing too.
-            "unsupported" => response.header("x-ms-blob-type").is_none(),
-            _ => false,
-        };
+        let listing =
+            match &*action.operation {
+                "list_blobs" | "list_containers" | "find_blobs_by_tags" => true,
+                // A request that was not understood may be a listing too.
+                "unsupported" => {
+                    response.header("x-ms-blob-type").is_none() && call.head.method == "GET"
+                }
+                _ => false,
+            } && !response.header("content-type").is_some_and(|kind| kind.contains("arrow"));
+        let urls = || Urls::new(call.addressing, call.secure, &Place::of(action).account);
         let streamed = admission.effect() == Effect::Read || action.operation == "unsupported";
         let told = answer.status < 500;
-        let reply = Reply::relay(response, streamed, listing.then(ListingScrubber::default)).await;
+        let reply = Reply::relay(response, streamed, listing, urls).await;
         (reply, Outcome { answer: Some(answer), told, ..Outcome::untold(state, "") })
     }
 }

@@ -59,6 +59,8 @@ pub struct Gate {
 struct Call<'a> {
     head: &'a Head<'a>,
     addressing: Addressing<'a>,
+    /// The client's URL starts with `https`.
+    secure: bool,
     holder: &'a Arc<Holder>,
     arrived: Instant,
 }

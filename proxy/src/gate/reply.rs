@@ -7,7 +7,7 @@ use http::header::CONTENT_LENGTH;
 use http::{HeaderValue, StatusCode};
 use pingora_http::{IntoCaseHeaderName, ResponseHeader};
 
-use crate::azure::scrub::{self, ListingScrubber};
+use crate::azure::scrub::{self, ListingScrubber, Urls};
 use crate::azure::{self, DEFAULT_VERSION, Head, error_body};
 use crate::problem::Problem;
 use crate::upstream::{Response, ResponseBody};
@@ -39,7 +39,7 @@ pub(super) struct Reply {
 
 pub(super) enum Content {
     Whole(Bytes),
-    Streamed(ResponseBody, Option<ListingScrubber>),
+    Streamed(ResponseBody, Option<Box<ListingScrubber>>),
 }
 
 impl Reply {
@@ -130,11 +130,13 @@ impl Reply {
         headers.iter().fold(reply, |reply, (name, value)| reply.with(name.clone(), value))
     }
 
-    /// Passes on the upstream's answer, less anything that came from the gate's credential.
+    /// Passes on the upstream's answer, less anything that came from the gate's credential, and
+    /// with the `urls` that the client knows.
     pub(super) async fn relay(
         Response { mut head, mut body }: Response,
         streamed: bool,
-        scrubber: Option<ListingScrubber>,
+        listing: bool,
+        urls: impl Fn() -> Urls,
     ) -> Self {
         let withheld = |name: &&http::HeaderName| {
             NOT_RELAYED.contains(&name.as_str()) || name.as_str().starts_with("x-zerogate-")
@@ -145,14 +147,14 @@ impl Reply {
         if let Some(url) = head.remove_header("x-ms-copy-source") {
             let _ = head.insert_header(
                 "x-ms-copy-source",
-                scrub::source_url(&String::from_utf8_lossy(url.as_bytes()), "&"),
+                urls().source(&String::from_utf8_lossy(url.as_bytes())),
             );
         }
         let content = if streamed && head.status.as_u16() < 400 {
-            if scrubber.is_some() {
+            if listing {
                 head.remove_header(&CONTENT_LENGTH);
             }
-            Content::Streamed(body, scrubber)
+            Content::Streamed(body, listing.then(|| ListingScrubber::new(urls()).into()))
         } else {
             let body = body.bytes(MAX_SMALL_BODY).await.unwrap_or_default();
             let code = head.headers.get("x-ms-error-code").and_then(|code| code.to_str().ok());
