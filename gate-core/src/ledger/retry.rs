@@ -73,7 +73,8 @@ impl Txn<'_> {
     pub(super) fn keyed(&mut self, attempt: &Attempt) -> Result<Option<(u64, EffectState)>> {
         let Some(keyed_claim) = &attempt.keyed_claim else { return Ok(None) };
         let row = self.query_one(
-            "SELECT receipt, state FROM effects WHERE idempotency = ?1 AND (state != 'not_applied' OR expires_at >= ?2)
+            "SELECT receipt, state FROM effects WHERE idempotency = ?1
+             AND (state != 'not_applied' OR (expires_at >= ?2 AND superseded = 0))
              ORDER BY receipt + 0 DESC LIMIT 1",
             params![keyed_claim, self.status.now],
         )?;
@@ -129,7 +130,8 @@ impl Txn<'_> {
                 return Ok(Some(Ruling::InFlight { receipt }));
             }
             self.abandon(receipt)?;
-        } else if let Some(seq) = earlier.outcome.filter(|_| state.is_settled())
+        } else if let Some(seq) =
+            earlier.outcome.filter(|_| state.is_settled() && state != EffectState::NotApplied)
             && let Some(answer) = serde_json::from_str::<OutcomeRecord>(&self.record(seq)?)?.answer
         {
             self.execute("UPDATE effects SET joinable = 0 WHERE receipt = ?1", params![receipt])?;

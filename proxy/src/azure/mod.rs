@@ -24,7 +24,10 @@ pub use address::{
 pub use answers::{RECORDED_HEADERS, implied_headers};
 pub use canonical::{Extras, Head, Request, add_implied, parse, placeholder};
 pub use checksum::{Checksums, Hasher, Sum};
-pub use operations::{Handling, Operation, has_one_winner, is_about_whole_blob, is_condition};
+pub use operations::{
+    Handling, Operation, changes_nothing_unanswered, has_one_winner, is_about_whole_blob,
+    is_condition,
+};
 pub use rebuild::{Outgoing, Source, passthrough, rebuild};
 pub use signing::SharedKey;
 pub use table::OPERATIONS;

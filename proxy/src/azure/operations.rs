@@ -1,7 +1,7 @@
 //! The shape of a row in the table of operations, and finding the row for a request.
 
 use gate_core::ledger::Effect;
-use gate_core::{ActionFields, named_enum};
+use gate_core::{ActionFields, Field, named_enum};
 
 use super::{OPERATIONS, Place, Unsupported, invalid, unsupported};
 
@@ -151,6 +151,15 @@ pub fn has_one_winner(action: &ActionFields) -> bool {
         || action.entry("blocks", "base_etag").is_some();
     conditional
         || matches!(&*action.operation, "create_container" | "delete_container" | "delete_blob")
+}
+
+/// Whether `action` has no effect unless its answer arrives: a read, or a block that the gate then
+/// never commits.
+pub fn changes_nothing_unanswered(action: &ActionFields) -> bool {
+    let method = action.metadata.get("method");
+    action.category == Group::Read.as_str()
+        || action.operation == "put_block_from_url"
+        || matches!(method, Some(Field::Text(method)) if method == "GET" || method == "HEAD")
 }
 
 /// Whether `action` is aimed at the blob itself, and not only at snapshots or a version of it.

@@ -108,6 +108,8 @@ impl Gate {
         let mut state = match answer.status {
             200..300 => EffectState::Delivered,
             300..500 => EffectState::Rejected,
+            _ if response.is_busy() && in_doubt_since.is_none() => EffectState::NotApplied,
+            _ if azure::changes_nothing_unanswered(admission.action()) => EffectState::NotApplied,
             _ => EffectState::Pending,
         };
         let action = admission.action();
@@ -157,17 +159,23 @@ impl Gate {
 }
 
 fn undelivered(cause: &str, may_have_arrived: bool, admission: &Admission) -> (Reply, Outcome) {
-    let (state, code, detail) = if may_have_arrived {
+    let (state, code, detail) = if may_have_arrived
+        && azure::changes_nothing_unanswered(admission.action())
+    {
+        let detail =
+            format!("the storage service gave no answer ({cause}), and nothing has changed");
+        (EffectState::NotApplied, "ZeroGateUpstreamUnreachable", detail)
+    } else if may_have_arrived {
         let detail = format!(
             "the storage service gave no clear answer ({cause}), so the action may or may not have happened"
         );
         (EffectState::Pending, "ZeroGateOutcomePending", detail)
     } else {
-        let detail = format!("cannot reach the storage service ({cause}), so nothing was sent");
+        let detail = format!("cannot reach the storage service ({cause}), so nothing has changed");
         (EffectState::NotApplied, "ZeroGateUpstreamUnreachable", detail)
     };
     tracing::warn!(code, detail, receipt = admission.receipt(), "delivery failed");
-    let risky = may_have_arrived && admission.effect() == Effect::Once;
+    let risky = state == EffectState::Pending && admission.effect() == Effect::Once;
     let advice = if risky {
         "Look at the blob before you send it again: it could happen twice"
     } else {

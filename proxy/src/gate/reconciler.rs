@@ -64,6 +64,14 @@ impl Gate {
         let waited = SystemClock.now().since(last.at);
         let later = |pause: Duration| Ok(Some((last.seq, Instant::now() + pause)));
         let pending = last.state == EffectState::Pending;
+        if azure::changes_nothing_unanswered(action) {
+            let why = "it changes nothing stored; whether its caller got an answer is not known";
+            let outcome = pending.then(|| Outcome::untold(EffectState::NotApplied, why));
+            if self.ledger.settle(&unsettled, outcome, false).await? && pending {
+                self.metrics.count_outcome(EffectState::NotApplied, action);
+            }
+            return Ok(None);
+        }
         let finding = match self.find(action, Some(*receipt), unsettled.admitted_at).await {
             Ok(finding) => finding,
             // While this gate was down, it was not trying.
