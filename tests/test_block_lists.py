@@ -269,3 +269,30 @@ def test_shadow_mode_appends_by_a_list_that_it_does_not_understand(new_gate, sto
     answer = blob.write({"b": b"new"}, "a", "b", headers={"x-ms-future": "1"})
     assert (answer.verdict, content(store, "x")) == ((201, "request_unsupported"), b"oldnew")
     assert blob.blocks("all") == [(b"a", 3), (b"b", 3)]
+
+
+@pytest.mark.parametrize("page_size", [1, 2, 3, 100])
+def test_a_listing_with_uncommitted_blobs_has_the_staged_ones_in_order_on_any_page_size(gate, store, box, page_size):
+    stored, staged = ["b", "d/1", "f", "g", "h"], ["a", "c&", "d/2", "e/1", "e/2", "f", "z"]
+    for name in stored:
+        store.upload_blob(name, b"data")
+    container = gate.sdk().get_container_client(box)
+    for name in staged:
+        container.get_blob_client(name).stage_block("a", b"data")
+    options = {"include": ["uncommittedblobs"], "results_per_page": page_size}
+    pages = [[(blob.name, blob.size) for blob in page] for page in container.list_blobs(**options).by_page()]
+    assert sum(pages, []) == [(name, 4 * (name in stored)) for name in sorted({*stored, *staged})]
+    assert max(map(len, pages)) <= page_size
+    assert sorted(item.name for item in container.walk_blobs(**options)) == [
+        "a",
+        "b",
+        "c&",
+        "d/",
+        "e/",
+        "f",
+        "g",
+        "h",
+        "z",
+    ]
+    assert [blob.name for blob in container.list_blobs("d/", **options)] == ["d/1", "d/2"]
+    assert names(container) == stored

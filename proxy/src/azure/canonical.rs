@@ -7,7 +7,7 @@ use gate_core::ledger::Effect;
 use gate_core::{ACTION_SCHEMA, Action, ActionFields, Digest, Field};
 
 use super::address::{check_container, parse_query, sas_field, sas_overrides, unique};
-use super::blocks::parse_id;
+use super::blocks::{Marker, Page, parse_id};
 use super::headers::Relevant;
 use super::operations::Group;
 use super::table::COPY_SOURCE;
@@ -236,6 +236,22 @@ impl Request {
 
     pub fn effect(&self) -> Effect {
         self.operation.effect(|name| self.headers.contains_key(name))
+    }
+
+    /// For a listing with `uncommittedblobs`, the page that it asks for. The request keeps only the
+    /// service's own marker.
+    pub fn take_page(&mut self) -> Option<Page> {
+        self.query("include").filter(|kinds| {
+            self.operation.name == "list_blobs" && kinds.contains("uncommittedblobs")
+        })?;
+        let marker = Marker::parse(&self.query.remove("marker").unwrap_or_default());
+        self.query.extend(
+            (!marker.upstream.is_empty()).then(|| ("marker".into(), marker.upstream.clone())),
+        );
+        let [prefix, delimiter, start_from] = ["prefix", "delimiter", "startFrom"]
+            .map(|name| self.query(name).unwrap_or_default().to_owned());
+        let max_results = self.query("maxresults").and_then(|count| count.parse().ok());
+        Some(Page { marker, prefix, delimiter, start_from, max_results })
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {

@@ -136,6 +136,33 @@ impl Gate {
         Ok(reply.with("content-type", "application/xml"))
     }
 
+    /// List Blobs. With `uncommittedblobs`, the blobs that are staged here join its answer.
+    pub(super) async fn list_blobs(
+        &self,
+        call: Call<'_>,
+        mut request: Request,
+        body: &Body,
+        gone: Gone<'_>,
+    ) -> Result<Reply, Problem> {
+        let (container, page) = (request.place.clone(), request.take_page());
+        let mut reply = self.govern(call, request, Sent::Whole(body), gone).await?;
+        let (Some(page), Content::Streamed(body, Some(scrubber))) = (page, &mut reply.content)
+        else {
+            return Ok(reply);
+        };
+        let staged = self.spool.staged_blobs(call.holder, &container);
+        if !staged.is_empty() || page.marker.is_ours() {
+            let document = body.bytes(MAX_STORED_LIST_BYTES).await.map_err(unreadable)?;
+            let clean = [Some(&document[..]), None].map(|chunk| scrubber.push(chunk));
+            let clean =
+                clean.into_iter().collect::<Result<Vec<_>, _>>().map_err(unreadable)?.concat();
+            let merged = page.merge(&String::from_utf8_lossy(&clean), &staged);
+            reply.content =
+                Content::Whole(merged.map_err(|error| unreadable(&error.detail))?.into());
+        }
+        Ok(reply)
+    }
+
     /// The blocks that the service holds for a blob, and its ETag.
     pub(super) async fn stored_blocks(
         &self,
@@ -204,6 +231,6 @@ fn unreadable(cause: &str) -> Problem {
     Problem::new(
         503,
         "ZeroGateUpstreamUnreadable",
-        format!("cannot read the storage service's block list: {cause}"),
+        format!("cannot read the storage service's list: {cause}"),
     )
 }

@@ -106,6 +106,9 @@ impl Gate {
                 _ if request.operation.name == "get_block_list" => {
                     Box::pin(self.list_blocks(call, request, &body, gone)).await
                 }
+                _ if request.operation.name == "list_blobs" => {
+                    Box::pin(self.list_blobs(call, request, &body, gone)).await
+                }
                 _ => self.act(call, request, &body, gone).await,
             },
             Err(unsupported) => Err(unsupported.into()),

@@ -241,6 +241,18 @@ impl Spool {
         blocks.map(|(id, held)| (id.clone(), held.staged.size)).collect()
     }
 
+    /// The names of a holder's blobs in `container` that have uncommitted blocks.
+    pub fn staged_blobs(&self, holder: &Arc<Holder>, container: &Place) -> Vec<String> {
+        let stages = self.staging.stages.lock();
+        let own = stages.iter().filter(|((own, blob), stage)| {
+            own == holder
+                && container.contains(blob)
+                && !stage.is_committed()
+                && !stage.blocks.is_empty()
+        });
+        own.map(|((_, blob), _)| blob.name.clone()).collect()
+    }
+
     pub fn has_stages(&self) -> bool {
         !self.staging.stages.lock().is_empty()
     }
