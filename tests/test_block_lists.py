@@ -296,3 +296,19 @@ def test_a_listing_with_uncommitted_blobs_has_the_staged_ones_in_order_on_any_pa
     ]
     assert [blob.name for blob in container.list_blobs("d/", **options)] == ["d/1", "d/2"]
     assert names(container) == stored
+
+
+def test_sigterm_lets_an_upload_that_has_begun_finish(gate, store, box):
+    blob = Blob(gate, box)
+    blob.stage("a", b"before ")
+    gate.process.child.terminate()
+    wait_for(lambda: "shutting down" in gate.admin("/readyz").text)
+    assert Blob(gate, box, "late").stage("a", b"data").verdict == (503, "overloaded")
+    assert (blob.write({"b": b"and after"}, "a", "b").status, content(store, "x")) == (201, b"before and after")
+    assert gate.process.child.wait(20) == 0
+
+
+def test_an_abandoned_upload_holds_the_exit_only_for_the_drain_time(new_gate, box):
+    gate = new_gate(limits={"drain_timeout": "200ms"}).start()
+    Blob(gate, box).stage("a", b"data")
+    assert gate.stop() == 0

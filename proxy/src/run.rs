@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use gate_core::record::Mode;
@@ -173,7 +173,10 @@ fn serve(runtime: &Runtime, config: Config, inputs: Inputs) -> anyhow::Result<()
         gate.drain.accept(proxy, limit, move |socket, within_limit| serving.clone().serve_connection(socket, within_limit));
 
         terminated.await;
-        let cut_off = gate.drain.finish(gate.config.limits.drain_timeout.0).await;
+        // Staged blocks end with this process, and their lists may come on new connections.
+        let (began, patience) = (Instant::now(), gate.config.limits.drain_timeout.0);
+        let _ = timeout(patience, gate.spool.finish_uploads()).await;
+        let cut_off = gate.drain.finish(patience.saturating_sub(began.elapsed())).await;
         chores.abort();
         let _ = timeout(ISSUER_PATIENCE, async {
             // Commits the last outcomes, so that the head that the issuer witnesses is the last.

@@ -85,7 +85,7 @@ impl Observable for Gate {
         let lacking = self.upstream.credential_states().filter(|(_, usable)| !usable);
         let mut pending: Vec<_> =
             lacking.map(|(account, _)| format!("no usable credential for {account}")).collect();
-        pending.extend(self.drain.has_begun().then(|| "shutting down".to_owned()));
+        pending.extend(self.spool.is_stopping().then(|| "shutting down".to_owned()));
         // Shadow mode forwards whatever the state of ledger and issuer.
         if self.config.mode == Mode::Enforce {
             pending.extend(self.ledger.fault().map(|error| error.to_string()));

@@ -90,6 +90,9 @@ impl Gate {
             }
             Err(_) => Checksums::default(),
         };
+        let block = request.as_ref().ok().filter(|request| request.operation.comp == "block");
+        let _arriving =
+            block.map(|block| self.spool.expect_block(&call.stage(&block.place))).transpose()?;
         let body = client.buffer(&self.spool, call.holder, checksums).await?;
         self.metrics.buffer.observe(call.arrived.elapsed().as_secs_f64());
 

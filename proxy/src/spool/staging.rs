@@ -8,6 +8,8 @@ use std::time::{Duration, Instant};
 
 use gate_core::{Digest, Holder};
 use parking_lot::Mutex;
+use tokio_util::task::TaskTracker;
+use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::body::{Medium, SpoolFile};
 use super::{Body, Budget, Content, Exceeded, Reservation, Share, Spool, blocking, disk_failed};
@@ -26,6 +28,8 @@ pub(super) struct Staging {
     blobs: Arc<Budget>,
     blocks: Arc<Budget>,
     stages: Mutex<HashMap<StageKey, Stage>>,
+    /// The blocks on their way in. Once it is closed, no upload begins.
+    arriving: TaskTracker,
 }
 
 /// The blocks of one blob, in one file that only grows. Staging an id again points it at a new
@@ -85,6 +89,7 @@ impl Staging {
             blobs: budget(limits.staged_blobs),
             blocks: budget(limits.staged_blocks),
             stages: Mutex::default(),
+            arriving: TaskTracker::new(),
         }
     }
 
@@ -142,6 +147,32 @@ impl Stage {
 }
 
 impl Spool {
+    /// Notes that a block is arriving, for as long as the token lives. While the gate is stopping,
+    /// only the uploads that have begun may go on.
+    pub fn expect_block(&self, key: &StageKey) -> Result<TaskTrackerToken, Problem> {
+        let Staging { stages, arriving, .. } = &self.staging;
+        // The first blocks of an upload come at once, and none is staged before it is whole.
+        if arriving.is_closed() && arriving.is_empty() && !stages.lock().contains_key(key) {
+            return Err(Problem::overloaded(
+                "the gate is stopping, and begins no upload in blocks",
+            ));
+        }
+        Ok(arriving.token())
+    }
+
+    /// Waits until every upload that has begun has had a final answer to its list.
+    pub async fn finish_uploads(&self) {
+        let Staging { stages, arriving, .. } = &self.staging;
+        arriving.close();
+        while !arriving.is_empty() || stages.lock().values().any(|stage| stage.ending.is_none()) {
+            tokio::time::sleep(Duration::from_millis(50)).await;
+        }
+    }
+
+    pub fn is_stopping(&self) -> bool {
+        self.staging.arriving.is_closed()
+    }
+
     /// Refuses an id that cannot join the blocks that are staged for a blob.
     pub fn check_block_id(&self, key: &StageKey, id: &str) -> Result<(), Problem> {
         self.staging.stages.lock().get(key).map_or(Ok(()), |stage| stage.check_id(id))
