@@ -15,18 +15,19 @@ from harness.azurite import ACCOUNT, KEYS, OTHER_ACCOUNT, Azurite
 from harness.issuer import make_server_certificate
 from harness.process import wait_for
 from harness.recorder import raw_response
-from harness.service import pass_header
+from harness.service import pass_header, zerogate
 from helpers import EXECUTED, content, names, race
 
 UNAVAILABLE = "ZeroGateCredentialUnavailable"
 
 
 class Entra(ThreadingHTTPServer):
-    """Answers as Entra and as the instance metadata service do."""
+    """Answers as Entra and as the endpoints of managed identity do."""
 
     def __init__(self):
         super().__init__(("127.0.0.1", 0), self.Handler)
         self.url, self.calls, self.tokens, self.failing = f"http://127.0.0.1:{self.server_address[1]}", [], [], False
+        self.expiry = None
         self.open = threading.Event()
         self.open.set()
         threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
@@ -45,8 +46,12 @@ class Entra(ThreadingHTTPServer):
             self.answer(form, {"expires_in": 3600})
 
         def do_GET(self):
-            query = dict(parse_qsl(urlsplit(self.path).query)) | {"metadata": self.headers["Metadata"]}
-            self.answer(query, {"expires_in": "86400", "expires_on": str(int(time.time()) + 3600)})
+            query = dict(parse_qsl(urlsplit(self.path).query)) | {
+                name: self.headers[name] for name in ["metadata", "x-identity-header"] if name in self.headers
+            }
+            self.answer(
+                query, self.server.expiry or {"expires_in": "86400", "expires_on": str(int(time.time()) + 3600)}
+            )
 
         def answer(self, fields, expiry):
             self.server.calls.append(fields | {"path": urlsplit(self.path).path})
@@ -175,6 +180,59 @@ def test_the_webhooks_variables_and_a_sovereign_scope_need_only_configuration(ne
         "c",
         "https://storage.sovereign.test/.default",
     )
+
+
+def app_service(entra):
+    return {"IDENTITY_ENDPOINT": f"{entra.url}/msi/token", "IDENTITY_HEADER": "platform_secret-1"}
+
+
+@pytest.mark.parametrize("form", ["seconds", "%m/%d/%Y %H:%M:%S +00:00", "%-m/%-d/%Y %-I:%M:%S %p +00:00"])
+def test_app_service_and_container_apps_name_their_own_endpoint(new_gate, entra, upstream, box, form):
+    expiry = int(time.time()) + 3600
+    entra.expiry = {"expires_on": str(expiry) if form == "seconds" else time.strftime(form, time.gmtime(expiry))}
+    gate = with_account(new_gate(), credential={"kind": "managed_identity", "client_id": "app"})
+    gate.start(app_service(entra)).put(f"{box}/x")
+    assert [request.header("authorization") for request in upstream.requests] == [f"Bearer {entra.tokens[0]}"]
+    assert entra.calls[0] == {
+        "path": "/msi/token",
+        "api-version": "2019-08-01",
+        "resource": "https://storage.azure.com/",
+        "client_id": "app",
+        "x-identity-header": "platform_secret-1",
+    }
+
+
+def test_a_configured_endpoint_wins_and_never_gets_the_platforms_secret(new_gate, entra):
+    with_account(new_gate(), credential=managed(entra, None)).start(app_service(entra))
+    assert wait_for(lambda: entra.calls) == [ASKED[managed]]
+
+
+def test_the_platforms_secret_is_never_shown(new_gate, entra, box):
+    entra.failing = True
+    gate = with_account(new_gate(), credential={"kind": "managed_identity"}).start(app_service(entra))
+    refused = gate.put(f"{box}/x")
+    wait_for(lambda: gate.logs("cannot get an access token"))
+    assert (refused.status, "platform_secret" in gate.log_text() + refused.text) == (503, False)
+
+
+@pytest.mark.parametrize(
+    ("variables", "error"),
+    [
+        ({}, "must be https, loopback or link-local"),
+        ({"IDENTITY_ENDPOINT": "http://localhost/?platform_secret"}, "IDENTITY_ENDPOINT: a URL here has no query"),
+        ({"IDENTITY_ENDPOINT": "http://localhost", "IDENTITY_HEADER": "platform_secret\n"}, "cannot be sent"),
+        ({"IDENTITY_ENDPOINT": "http://169.254.129.2:8081/msi/token"}, ""),
+        # Azure Arc and Service Fabric: the variables are not for the gate, so it finds no fault with them.
+        ({"IDENTITY_HEADER": ""}, ""),
+        ({"IDENTITY_SERVER_THUMBPRINT": "00"}, ""),
+    ],
+)
+def test_the_platforms_variables_are_checked(new_gate, variables, error):
+    """`check` makes no request."""
+    gate = with_account(new_gate(), credential={"kind": "managed_identity"})
+    env = {"IDENTITY_ENDPOINT": "http://identity.test/token", "IDENTITY_HEADER": "platform_secret"} | variables
+    done = zerogate("check", "--config", gate.config_file, env=env, ok=not error)
+    assert (error in done.stderr, "platform_secret" in done.stdout + done.stderr) == (True, False)
 
 
 def test_a_missing_token_is_found_before_the_pass_is_spent(new_gate, entra, upstream, tmp_path, box):

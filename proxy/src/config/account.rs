@@ -45,6 +45,7 @@ pub enum CredentialConfig {
         scope: Option<String>,
         ca_file: Option<PathBuf>,
     },
+    /// Without `endpoint`, the one that App Service or Container Apps names, or else the VM's.
     ManagedIdentity {
         client_id: Option<String>,
         endpoint: Option<Endpoint>,

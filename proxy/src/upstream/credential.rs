@@ -1,10 +1,12 @@
 //! An account's credential: exactly the one that the configuration names.
 
+use std::net::Ipv4Addr;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use anyhow::{Context, anyhow, ensure};
 use gate_core::{Clock, SystemClock, Timestamp, Watched, files};
+use http::HeaderValue;
 
 use super::token::{Exchange, TokenSource};
 use crate::azure::{SharedKey, Unsupported};
@@ -125,13 +127,21 @@ impl Credential {
                 )
             }
             CredentialConfig::ManagedIdentity { client_id, endpoint, resource } => {
-                let endpoint = or_default(endpoint, INSTANCE_METADATA.into())?;
-                let url = format!("{}/metadata/identity/oauth2/token", endpoint.url);
-                let resource = resource.clone().unwrap_or(STORAGE.into());
-                (
-                    tls::http_client(endpoint.tls, None)?,
-                    Exchange::Managed { url, client_id: client_id.clone(), resource },
-                )
+                let platform = if endpoint.is_none() { app_service()? } else { None };
+                let (endpoint, path, identity_header) = match platform {
+                    Some((endpoint, header)) => (endpoint, "", Some(header)),
+                    None => {
+                        let endpoint = or_default(endpoint, INSTANCE_METADATA.into())?;
+                        (endpoint, "/metadata/identity/oauth2/token", None)
+                    }
+                };
+                let exchange = Exchange::Managed {
+                    url: format!("{}{path}", endpoint.url),
+                    client_id: client_id.clone(),
+                    resource: resource.clone().unwrap_or(STORAGE.into()),
+                    identity_header,
+                };
+                (tls::http_client(endpoint.tls, None)?, exchange)
             }
         };
         Ok(Self::Token(Box::new(TokenSource::new(http.build()?, exchange))))
@@ -180,6 +190,29 @@ impl Credential {
             source.refresh_if_due().await;
         }
     }
+}
+
+/// The token endpoint of App Service or Container Apps and its secret, if the gate runs there.
+fn app_service() -> anyhow::Result<Option<(Endpoint, HeaderValue)>> {
+    let variable = |name| std::env::var_os(name).filter(|value| !value.is_empty());
+    // Azure Arc sets only the first, and Service Fabric all three. Neither speaks this protocol.
+    let [Some(url), Some(secret), None] =
+        ["IDENTITY_ENDPOINT", "IDENTITY_HEADER", "IDENTITY_SERVER_THUMBPRINT"].map(variable)
+    else {
+        return Ok(None);
+    };
+    let endpoint = Endpoint::try_from(url.to_string_lossy().into_owned())
+        .map_err(|error| anyhow!("IDENTITY_ENDPOINT: {error}"))?;
+    // App Service on Linux serves plain HTTP on a link-local address.
+    let link_local = endpoint.host.parse().is_ok_and(|ip: Ipv4Addr| ip.is_link_local());
+    ensure!(
+        endpoint.is_private() || link_local,
+        "IDENTITY_ENDPOINT must be https, loopback or link-local, since a secret is sent to it"
+    );
+    let mut header = HeaderValue::from_bytes(secret.as_encoded_bytes())
+        .map_err(|_| anyhow!("IDENTITY_HEADER cannot be sent as a header"))?;
+    header.set_sensitive(true);
+    Ok(Some((endpoint, header)))
 }
 
 fn or_default(endpoint: &Option<Endpoint>, default: String) -> anyhow::Result<Endpoint> {

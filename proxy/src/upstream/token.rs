@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use gate_core::{Clock, SystemClock, Timestamp, files};
+use http::HeaderValue;
 use parking_lot::Mutex;
 use serde_json::Value;
 
@@ -19,8 +20,19 @@ const PAUSE_WITH_TOKEN: Duration = Duration::from_secs(5);
 const MARGIN: Duration = Duration::from_secs(30);
 
 pub(super) enum Exchange {
-    Workload { url: String, client_id: String, token_file: PathBuf, scope: String },
-    Managed { url: String, client_id: Option<String>, resource: String },
+    Workload {
+        url: String,
+        client_id: String,
+        token_file: PathBuf,
+        scope: String,
+    },
+    Managed {
+        url: String,
+        client_id: Option<String>,
+        resource: String,
+        /// The secret that App Service and Container Apps ask for. A VM has none.
+        identity_header: Option<HeaderValue>,
+    },
 }
 
 pub(super) struct TokenSource {
@@ -109,13 +121,17 @@ impl TokenSource {
                     ("client_assertion", assertion.trim()),
                 ])
             }
-            Exchange::Managed { url, client_id, resource } => {
+            Exchange::Managed { url, client_id, resource, identity_header } => {
+                let (version, name, value) = match identity_header {
+                    Some(secret) => ("2019-08-01", "X-IDENTITY-HEADER", secret.clone()),
+                    None => ("2018-02-01", "Metadata", HeaderValue::from_static("true")),
+                };
                 let query = [
-                    ("api-version", Some("2018-02-01")),
+                    ("api-version", Some(version)),
                     ("resource", Some(resource)),
                     ("client_id", client_id.as_deref()),
                 ];
-                self.http.get(url).header("Metadata", "true").query(&query)
+                self.http.get(url).header(name, value).query(&query)
             }
         };
         let asked_at = SystemClock.now();
@@ -154,6 +170,7 @@ fn read_token(answer: &Value, asked_at: Timestamp) -> Option<Token> {
     };
     let expiry = seconds("expires_on")
         .map(|since_1970| Timestamp::default() + since_1970)
+        .or_else(|| read_date(answer["expires_on"].as_str()?))
         .or(seconds("expires_in").map(|left| asked_at + left))?;
     let life = Some(expiry.since(asked_at)).filter(|life| !life.is_zero())?;
     let text = answer["access_token"]
@@ -165,4 +182,41 @@ fn read_token(answer: &Value, asked_at: Timestamp) -> Option<Token> {
         refresh_at: asked_at + refresh_in,
         usable_until: expiry - MARGIN.min(life / 10),
     })
+}
+
+/// Reads RFC 3339, or App Service's older `6/20/2019 14:57:58 +00:00`, which may have AM or PM.
+fn read_date(text: &str) -> Option<Timestamp> {
+    let parts: Vec<_> = text.split(['/', ' ', ':']).collect();
+    let [month, day, year, hour, minute, second, rest @ ..] = &parts[..] else {
+        return text.parse().ok();
+    };
+    let hour: u8 = hour.parse().ok()?;
+    let hour = match rest {
+        ["+00", "00"] => hour,
+        ["AM", "+00", "00"] => hour % 12,
+        ["PM", "+00", "00"] => hour % 12 + 12,
+        _ => return None,
+    };
+    format!("{year}-{month:0>2}-{day:0>2}T{hour:02}:{minute}:{second}Z").parse().ok()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_expiry_may_be_a_date() {
+        for (text, meant) in [
+            ("06/20/2019 14:57:58 +00:00", Some("2019-06-20T14:57:58Z")),
+            ("1/6/2020 5:24:12 PM +00:00", Some("2020-01-06T17:24:12Z")),
+            ("1/6/2020 12:24:12 AM +00:00", Some("2020-01-06T00:24:12Z")),
+            ("1/6/2020 12:24:12 PM +00:00", Some("2020-01-06T12:24:12Z")),
+            ("2020-01-06T13:24:12+01:00", Some("2020-01-06T12:24:12Z")),
+            ("1/6/2020 5:24:12 +01:00", None),
+            ("20/06/2019 14:57:58 +00:00", None),
+            ("", None),
+        ] {
+            assert_eq!(read_date(text), meant.map(|time| time.parse().unwrap()), "{text}");
+        }
+    }
 }
