@@ -27,7 +27,7 @@ class Entra(ThreadingHTTPServer):
     def __init__(self):
         super().__init__(("127.0.0.1", 0), self.Handler)
         self.url, self.calls, self.tokens, self.failing = f"http://127.0.0.1:{self.server_address[1]}", [], [], False
-        self.expiry = None
+        self.expiry, self.throttle = None, None
         self.open = threading.Event()
         self.open.set()
         threading.Thread(target=self.serve_forever, args=[0.01], daemon=True).start()
@@ -56,6 +56,9 @@ class Entra(ThreadingHTTPServer):
         def answer(self, fields, expiry):
             self.server.calls.append(fields | {"path": urlsplit(self.path).path})
             self.server.open.wait(30)
+            if throttle := self.server.throttle:
+                self.wfile.write(raw_response(429, throttle | {"connection": "close"}))
+                return
             refusal = {"error": "invalid_client", "error_codes": [70021], "error_description": str(fields)}
             body = refusal if self.server.failing else expiry | {"access_token": self.server.token()}
             self.wfile.write(
@@ -251,6 +254,28 @@ def test_a_missing_token_is_found_before_the_pass_is_spent(new_gate, entra, upst
     entra.failing = False
     wait_for(lambda: gate.metric("credential_available"))
     assert gate.put(f"{box}/x", headers=header).reason == "local_commit_satisfied"
+
+
+@pytest.mark.parametrize(
+    ("headers", "pause"),
+    [
+        ({"retry-after": "200"}, 200),
+        ({"retry-after": "Sun, 06 Nov 1994 08:03:20 GMT", "date": "Sun, 06 Nov 1994 08:00:00 GMT"}, 200),
+        ({"retry-after": str(2**64 - 1)}, 300),
+        ({"retry-after": "soon"}, 0),
+    ],
+)
+def test_a_token_endpoint_is_left_alone_for_as_long_as_it_asks(new_gate, entra, upstream, clock, box, headers, pause):
+    entra.throttle = headers
+    gate = with_account(new_gate(issuer={"lease": "1d"}), credential=managed(entra, None)).start(clock.env)
+    wait_for(lambda: gate.logs("cannot get an access token"))
+    entra.throttle = None
+    if pause:
+        clock.offset(pause - 100)
+        assert (gate.put(f"{box}/x").headers["x-ms-error-code"], len(entra.calls)) == (UNAVAILABLE, 1)
+    clock.offset(pause + 2)
+    gate.put(f"{box}/x")
+    assert [request.header("authorization") for request in upstream.requests] == [f"Bearer {entra.tokens[0]}"]
 
 
 def test_a_rotated_or_removed_key_file_is_noticed(new_gate, box):

@@ -9,6 +9,8 @@ use axum::extract::Request;
 use axum::http::StatusCode;
 use axum::middleware::{self, Next};
 use axum::response::IntoResponse;
+use gate_core::{Clock, SystemClock, Timestamp};
+use http::HeaderMap;
 use hyper_util::rt::{TokioIo, TokioTimer};
 use hyper_util::service::TowerToHyperService;
 use pingora_core::protocols::{Stream, l4};
@@ -29,6 +31,15 @@ const SERVICE_TIMEOUT: Duration = Duration::from_secs(15);
 pub fn is_loopback(host: &str) -> bool {
     host.eq_ignore_ascii_case("localhost")
         || host.parse::<IpAddr>().is_ok_and(|ip| ip.is_loopback())
+}
+
+/// How long an answer's `Retry-After` says to wait. The caller bounds it.
+pub fn retry_after(headers: &HeaderMap) -> Option<Duration> {
+    let text = |name| headers.get(name)?.to_str().ok();
+    let date = |name| httpdate::parse_http_date(text(name)?).ok().map(Timestamp::from);
+    let seconds = text("retry-after")?.parse().ok().map(Duration::from_secs);
+    // Counted from the server's own date, so the two clocks need not agree.
+    seconds.or_else(|| Some(date("retry-after")?.since(date("date").unwrap_or(SystemClock.now()))))
 }
 
 /// Binds `address`, the value of the configuration's `key`.

@@ -5,17 +5,21 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use gate_core::{Clock, SystemClock, Timestamp, files};
 use http::HeaderValue;
 use parking_lot::Mutex;
 use serde_json::Value;
 
+use crate::net;
+
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// After a failure, waiters get that failure for this long. A token in hand waits longer.
 const PAUSE: Duration = Duration::from_secs(1);
 const PAUSE_WITH_TOKEN: Duration = Duration::from_secs(5);
+/// A longer `Retry-After` is cut to this, so that one answer cannot keep the gate down.
+const MAX_PAUSE: Duration = Duration::from_secs(300);
 /// A token is not used with less left than this, or than a tenth of its life.
 const MARGIN: Duration = Duration::from_secs(30);
 
@@ -46,7 +50,27 @@ pub(super) struct TokenSource {
 #[derive(Default)]
 struct State {
     token: Option<Token>,
-    failure: Option<(Instant, String)>,
+    failure: Option<Failure>,
+}
+
+struct Failure {
+    cause: String,
+    at: Timestamp,
+    retry_after: Duration,
+}
+
+impl From<String> for Failure {
+    fn from(cause: String) -> Self {
+        Self { cause, at: SystemClock.now(), retry_after: Duration::ZERO }
+    }
+}
+
+impl Failure {
+    /// A clock that is set back ends the pause, and so cannot stretch it.
+    fn is_pausing(&self, at_least: Duration) -> bool {
+        let pause = self.retry_after.clamp(at_least, MAX_PAUSE);
+        (self.at..self.at + pause).contains(&SystemClock.now())
+    }
 }
 
 struct Token {
@@ -66,7 +90,7 @@ impl TokenSource {
         let usable = token.as_ref().filter(|token| SystemClock.now() < token.usable_until);
         usable
             .map(|token| token.text.clone())
-            .ok_or_else(|| failure.as_ref().map_or("no token yet", |(_, why)| why).to_owned())
+            .ok_or_else(|| failure.as_ref().map_or("no token yet", |last| &last.cause).to_owned())
     }
 
     pub(super) async fn get(&self) -> Result<Arc<String>, String> {
@@ -89,7 +113,7 @@ impl TokenSource {
         {
             let State { token, failure } = &*self.state.lock();
             let fresh = token.as_ref().is_some_and(|token| SystemClock.now() < token.refresh_at);
-            if fresh || failure.as_ref().is_some_and(|(at, _)| at.elapsed() < pause) {
+            if fresh || failure.as_ref().is_some_and(|last| last.is_pausing(pause)) {
                 return;
             }
         }
@@ -97,16 +121,16 @@ impl TokenSource {
         let mut state = self.state.lock();
         match fetched {
             Ok(token) => *state = State { token: Some(token), failure: None },
-            Err(error) => {
-                if state.failure.as_ref().is_none_or(|(_, last)| *last != error) {
-                    tracing::warn!(error, "cannot get an access token");
+            Err(failure) => {
+                if state.failure.as_ref().is_none_or(|last| last.cause != failure.cause) {
+                    tracing::warn!(error = failure.cause, "cannot get an access token");
                 }
-                state.failure = Some((Instant::now(), error));
+                state.failure = Some(failure);
             }
         }
     }
 
-    async fn fetch(&self) -> Result<Token, String> {
+    async fn fetch(&self) -> Result<Token, Failure> {
         let request = match &self.exchange {
             Exchange::Workload { url, client_id, token_file, scope } => {
                 let assertion = files::read_text(token_file).map_err(|error| error.to_string())?;
@@ -139,24 +163,27 @@ impl TokenSource {
         let response = response.map_err(|error| {
             format!("cannot reach the token endpoint: {}", issuer::root_cause(&error.without_url()))
         })?;
-        let status = response.status();
-        let answer = serde_json::from_slice(&issuer::read_limited(response, 256 << 10).await?)
-            .unwrap_or(Value::Null);
+        let (status, retry_after) = (response.status(), net::retry_after(response.headers()));
+        let answer = issuer::read_limited(response, 256 << 10).await;
+        let answer = answer.map(|body| serde_json::from_slice(&body).unwrap_or(Value::Null));
         if status.is_success() {
-            return read_token(&answer, asked_at)
-                .ok_or_else(|| "the token endpoint's answer holds no usable token".to_owned());
+            return read_token(&answer?, asked_at).ok_or_else(|| {
+                "the token endpoint's answer holds no usable token".to_owned().into()
+            });
         }
+        let answer = answer.unwrap_or_default();
         // The description is free text, and could repeat the assertion. The codes are enough.
         let name = answer["error"].as_str().filter(|name| {
             name.len() <= 40 && name.bytes().all(|b| b.is_ascii_lowercase() || b == b'_')
         });
         let code = answer["error_codes"][0].as_u64().map(|code| format!(" AADSTS{code}"));
-        Err(format!(
+        let cause = format!(
             "the token endpoint answered {} {}{}",
             status.as_u16(),
             name.unwrap_or("error"),
             code.unwrap_or_default()
-        ))
+        );
+        Err(Failure { retry_after: retry_after.unwrap_or_default(), ..cause.into() })
     }
 }
 
