@@ -19,6 +19,7 @@ from cryptography.hazmat.primitives.asymmetric import ec, rsa
 
 from harness.azurite import ACCOUNT, OTHER_ACCOUNT
 from harness.gate import BLOCK_BLOB
+from harness.issuer import make_server_certificate
 from harness.process import TOOLS, clean_environment, wait_for
 from harness.recorder import raw_response
 from harness.service import send, zerogate
@@ -45,10 +46,15 @@ def strict(ca_file):
 
 def tunnel(gate, target):
     connection = connect(gate, f"CONNECT {target} HTTP/1.1\r\nHost: {target}\r\n\r\n".encode())
+    return connection, read_head(connection)
+
+
+def read_head(connection):
     head = b""
     while not head.endswith(b"\r\n\r\n"):
-        head += connection.recv(1)
-    return connection, head.decode()
+        assert (byte := connection.recv(1)), head
+        head += byte
+    return head.decode()
 
 
 def intercepted(gate, ca_file=None, server_name=HOST, host=HOST, path="/box/x"):
@@ -190,6 +196,68 @@ def test_an_allowed_tunnel_is_logged_and_counted_as_unmediated(proxy, model_api)
     )
     with tunnel(gate, model_api.target)[0]:
         assert (gate.receipts(), gate.stop()) == ([], 0)
+
+
+@pytest.fixture(params=["plain", "tls"])
+def eager(request, proxy, model_api, tmp_path):
+    """A gate with each kind of listener, and a way to send it a CONNECT and more in one write."""
+    listen = {"tls": make_server_certificate(tmp_path)} if request.param == "tls" else {}
+    gate = proxy(listen=listen, egress={"tunnels": [model_api.target], "allow_networks": LOOPBACK}).start()
+
+    def open_with(target, version, early):
+        connection = connect(gate)
+        if listen:
+            connection = strict(tmp_path / "ca.pem").wrap_socket(connection, server_hostname="127.0.0.1")
+        connection.sendall(f"CONNECT {target} {version}\r\nHost: {target}\r\n\r\n".encode() + early)
+        assert read_head(connection).startswith("HTTP/1.1 200")
+        return connection
+
+    return gate, open_with
+
+
+CONNECT_FORMS = [
+    "HTTP/1.1",
+    "HTTP/1.0",
+    "HTTP/1.1\r\nConnection: close",
+    "HTTP/1.1\r\nContent-Length: 5",
+    "HTTP/1.1\r\nTransfer-Encoding: chunked",
+]
+
+
+def test_a_client_hello_may_come_with_its_connect(eager, upstream, box):
+    gate, open_with = eager
+    for form in CONNECT_FORMS:
+        incoming, outgoing = ssl.MemoryBIO(), ssl.MemoryBIO()
+        secure = strict(gate.state / "ca.pem").wrap_bio(incoming, outgoing, server_hostname=HOST)
+        with pytest.raises(ssl.SSLWantReadError):
+            secure.do_handshake()
+        with open_with(f"{HOST}:443", form, outgoing.read()) as connection:
+            drive(connection, incoming, outgoing, secure.do_handshake)
+            head = f"PUT /{box}/x HTTP/1.1\r\nHost: {HOST}\r\nx-ms-blob-type: BlockBlob\r\nContent-Length: {len(form)}"
+            secure.write(f"{head}\r\n\r\n{form}".encode())
+            assert drive(connection, incoming, outgoing, secure.read).startswith(b"HTTP/1.1 201")
+    assert [request.body.decode() for request in upstream.writes()] == CONNECT_FORMS
+
+
+def drive(connection, incoming, outgoing, step):
+    """Carries TLS records both ways until `step` has what it needs."""
+    while True:
+        try:
+            return step()
+        except ssl.SSLWantReadError:
+            if outgoing.pending:
+                connection.sendall(outgoing.read())
+            assert (received := connection.recv(1 << 16))
+            incoming.write(received)
+
+
+def test_a_tunnel_carries_the_bytes_that_came_with_its_connect(eager, model_api):
+    body = os.urandom(40_000)
+    early = f"POST /v1 HTTP/1.1\r\nContent-Length: {len(body)}\r\n\r\n".encode() + body
+    for form in CONNECT_FORMS:
+        with eager[1](model_api.target, form, early) as connection:
+            assert read_answer(connection).text == "completion"
+    assert [received for _, _, received in model_api.calls] == [body] * len(CONNECT_FORMS)
 
 
 def test_the_stop_switch_closes_tunnels(proxy, model_api):

@@ -142,10 +142,10 @@ impl Drain {
 
 /// Wraps an accepted socket for pingora, after a TLS handshake if the listener has one.
 pub async fn open(socket: TcpStream, tls: Option<&Acceptor>) -> Option<Stream> {
-    let stream: Stream = Box::new(l4::stream::Stream::from(socket));
+    let stream = l4::stream::Stream::from(socket);
     match tls {
-        Some(tls) => tls.accept(stream).await,
-        None => Some(stream),
+        Some(tls) => Box::pin(tls.accept(stream)).await,
+        None => Some(Box::new(stream)),
     }
 }
 

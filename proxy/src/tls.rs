@@ -7,8 +7,7 @@ use std::time::Duration;
 use anyhow::{Context, anyhow, ensure};
 use gate_core::{Watched, files};
 use pingora_core::listeners::tls::Acceptor as Handshaker;
-use pingora_core::protocols::tls::TlsStream;
-use pingora_core::protocols::{IO, Stream, l4};
+use pingora_core::protocols::{IO, Stream};
 use rustls::crypto::CryptoProvider;
 use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
@@ -129,17 +128,8 @@ impl Acceptor {
         watched.map(Self).map_err(|error| anyhow!(error))
     }
 
-    /// `stream` is a socket, or the TLS connection that a CONNECT came over.
-    pub async fn accept(&self, stream: Stream) -> Option<Stream> {
-        // pingora can wrap only a concrete stream.
-        let concrete = stream.into_any().downcast::<l4::stream::Stream>();
-        match concrete.map_err(|other| other.downcast::<TlsStream<l4::stream::Stream>>().ok()) {
-            Ok(plain) => Box::pin(self.handshake(*plain)).await,
-            Err(secure) => Box::pin(self.handshake(*secure?)).await,
-        }
-    }
-
-    async fn handshake(&self, stream: impl IO + 'static) -> Option<Stream> {
+    /// `stream` is a socket, or the connection that a CONNECT came over.
+    pub async fn accept(&self, stream: impl IO + 'static) -> Option<Stream> {
         let handshaker = self.0.last_good();
         match tokio::time::timeout(HANDSHAKE_TIMEOUT, Box::pin(handshaker.tls_handshake(stream)))
             .await

@@ -211,9 +211,18 @@ impl Client {
         }
     }
 
-    /// The bare connection, for a tunnel.
-    pub(super) fn into_stream(self) -> Stream {
-        self.session.into_inner()
+    /// The bare connection, for a tunnel, and the bytes that were read past the request.
+    pub(super) async fn into_stream(mut self) -> Option<(Stream, Bytes)> {
+        // pingora gives those up only as the start of a pipelined request, on a connection that is
+        // kept alive. What follows a CONNECT is no body, whatever its head says.
+        for name in [http::header::CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING] {
+            self.session.req_header_mut().remove_header(&name);
+        }
+        self.session.set_server_keepalive(Some(0));
+        self.session.set_pipelining_enabled(true);
+        let reusable = timeout(self.patience.0, self.session.reuse()).await.ok()?.ok()??;
+        let (stream, early) = reusable.into_parts();
+        Some((stream, early.unwrap_or_default().freeze()))
     }
 
     async fn write(&mut self, Reply { mut head, content, .. }: Reply) -> Option<()> {

@@ -1,6 +1,7 @@
 //! The egress proxy. A governed host is intercepted; any other is refused, unless the operator
 //! has allowed a tunnel to it. The gate sees nothing inside a tunnel.
 
+mod rewound;
 mod rules;
 
 use std::net::SocketAddr;
@@ -16,6 +17,7 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use self::rewound::Rewound;
 use self::rules::Rules;
 use super::Gate;
 use super::client::Client;
@@ -147,7 +149,7 @@ impl Gate {
             Ok((mut tunnel, sent)) => {
                 // Only the answer is copied: a second request could be for another host.
                 let traffic = Traffic { sent: sent.into(), ..Traffic::default() };
-                let mut stream = client.into_stream();
+                let (mut stream, _) = client.into_stream().await?;
                 let down = pump(&mut tunnel.socket, &mut stream, &traffic.received);
                 self.supervise(down, &traffic, &proof.holder).await;
             }
@@ -215,7 +217,7 @@ impl Gate {
         opened
     }
 
-    async fn splice(&self, agent: Stream, mut tunnel: Tunnel, holder: &Holder) {
+    async fn splice(&self, agent: Rewound, mut tunnel: Tunnel, holder: &Holder) {
         let _ = tunnel.socket.set_nodelay(true);
         let ((mut from_agent, mut to_agent), (mut from_host, mut to_host)) =
             (tokio::io::split(agent), tunnel.socket.split());
@@ -268,15 +270,16 @@ impl Gate {
     }
 }
 
-async fn established(client: Client) -> Option<Stream> {
-    let mut stream = client.into_stream();
+/// Accepts a CONNECT. A client need not wait for that before it sends its first bytes.
+async fn established(client: Client) -> Option<Rewound> {
+    let (mut stream, early) = client.into_stream().await?;
     timeout(CONNECT_TIMEOUT, async {
         stream.write_all(ESTABLISHED).await.and(stream.flush().await)
     })
     .await
     .ok()?
     .ok()?;
-    Some(stream)
+    Some(Rewound { early, stream })
 }
 
 /// Copies until the end or an error. Then it closes the way out.
