@@ -1,6 +1,7 @@
 """The gate as the agent's HTTPS_PROXY. Every name is under .test, or is loopback."""
 
 import base64
+import contextlib
 import datetime
 import os
 import shutil
@@ -26,6 +27,7 @@ from harness.service import send, zerogate
 from helpers import EXECUTED, connect, content, names, raw, read_answer
 
 HOST, OTHER_HOST = f"{ACCOUNT}.blob.test", f"{OTHER_ACCOUNT}.blob.test"
+DFS, OTHER_DFS = f"{ACCOUNT}.dfs.test", f"{OTHER_ACCOUNT}.dfs.test"
 
 
 @pytest.fixture
@@ -284,7 +286,7 @@ def test_the_stop_switch_ends_a_plain_proxy_answer_too(proxy):
 def test_no_tunnel_reaches_a_governed_account(proxy, upstream):
     targets = [f"{host}:{upstream.port}" for host in ["127.0.0.1", "localhost", "[::ffff:127.0.0.1]"]]
     gate = proxy(egress={"tunnels": [*targets, "*.test:443"], "allow_networks": LOOPBACK}).start()
-    for target in [*targets, f"{ACCOUNT}.dfs.test:443", f"{HOST}.:443"]:
+    for target in [*targets, f"{ACCOUNT}-secondary.dfs.test:443", f"{DFS}.:443", f"{HOST}.:443"]:
         head = tunnel(gate, target)[1]
         assert (head[:12], "governed account" in head) == ("HTTP/1.1 403", True), target
     assert (
@@ -301,7 +303,7 @@ def test_the_ca_cannot_vouch_for_any_other_name(proxy, tmp_path):
     ).extensions.get_extension_for_class(x509.NameConstraints)
     assert (constraints.critical, [name.value for name in constraints.value.permitted_subtrees]) == (
         True,
-        [HOST, OTHER_HOST],
+        [HOST, OTHER_HOST, DFS, OTHER_DFS],
     )
     for host in ["bank.test", "127.0.0.1"]:
         assert (
@@ -330,7 +332,7 @@ def test_python_3_13_accepts_the_certificates(proxy, box):
     assert subprocess.run([python, "-c", code], env=env, capture_output=True, text=True).stdout == "200\n"
 
 
-def cert_manager_ca(folder, key):
+def cert_manager_ca(folder, key, only=()):
     """Writes a CA as cert-manager does: tls.crt, and tls.key in PKCS#1 or SEC1."""
     name, now = (
         x509.Name.from_rfc4514_string(f"CN={base64.b32encode(os.urandom(5)).decode()}"),
@@ -341,6 +343,8 @@ def cert_manager_ca(folder, key):
     builder = builder.add_extension(x509.BasicConstraints(True, None), True)
     builder = builder.add_extension(x509.KeyUsage(True, False, False, False, False, True, False, False, False), True)
     builder = builder.add_extension(x509.SubjectKeyIdentifier.from_public_key(key.public_key()), False)
+    if only:
+        builder = builder.add_extension(x509.NameConstraints([x509.DNSName(host) for host in only], None), True)
     pem = serialization.Encoding.PEM
     (folder / "tls.crt").write_bytes(builder.sign(key, hashes.SHA256()).public_bytes(pem))
     (folder / "tls.key").write_bytes(
@@ -360,3 +364,76 @@ def test_a_ca_from_cert_manager_loads_and_reloads(proxy, tmp_path, box):
     assert (accepted(), (gate.state / "ca.pem").exists()) == (True, False)
     cert_manager_ca(tmp_path, ec.generate_private_key(ec.SECP256R1()))
     wait_for(accepted)
+
+
+PROBE = "/box/?action=getAccessControl"
+
+
+def ask(gate, host, method, target, ca_file=None):
+    connection = tunnel(gate, f"{host}:443")[0]
+    with strict(ca_file or gate.state / "ca.pem").wrap_socket(connection, server_hostname=host) as secure:
+        head = f"{method} {target} HTTP/1.1\r\nHost: {host}\r\nx-ms-blob-type: BlockBlob\r\nContent-Length: 0\r\n\r\n"
+        secure.sendall(head.encode())
+        return read_answer(secure, method)
+
+
+def test_the_namespace_probe_is_answered_on_the_dfs_name_as_on_the_blob_name(proxy, upstream):
+    gate = proxy().start()
+    answers = [ask(gate, host, "HEAD", PROBE) for host in [HOST, DFS, OTHER_DFS.upper()]]
+    answers.append(send(gate.connection(), "HEAD", f"http://{DFS}{PROBE}"))
+    assert {(answer.status, answer.headers["x-zerogate-detail"]) for answer in answers} == {
+        (400, answers[0].headers["x-zerogate-detail"])
+    }
+    assert (upstream.bytes, "warning" in gate.cli("check").stdout) == (0, False)
+
+
+@pytest.mark.parametrize("mode", ["enforce", "shadow"])
+def test_nothing_else_is_served_on_the_dfs_name(proxy, upstream, mode):
+    gate = proxy(mode=mode).start()
+    calls = [("PUT", "/box/x"), ("PUT", "/box/x?resource=file"), ("DELETE", "/box/x?recursive=true"), ("GET", PROBE)]
+    calls += [("HEAD", "/box/x"), ("HEAD", "/box/x?action=getStatus"), ("HEAD", "/box/x?a=action=getAccessControl")]
+    for method, target in calls:
+        for answer in [ask(gate, DFS, method, target), send(gate.connection(), method, f"http://{DFS}{target}")]:
+            assert (answer.verdict, "Data Lake" in str(answer.headers)) == ((400, "request_unsupported"), True)
+    assert upstream.bytes == 0
+    assert {receipt["action"]["target"] for receipt in gate.receipts()} == {f"{ACCOUNT}/box"}
+
+
+def test_a_dfs_name_that_is_configured_is_a_governed_host_like_any_other(new_gate, store, box):
+    gate = new_gate()
+    gate.configure(accounts=[gate.account(hosts=[HOST, DFS])]).start()
+    assert (ask(gate, DFS, "PUT", f"/{box}/x").verdict, names(store)) == (EXECUTED, ["x"])
+
+
+def test_a_ca_for_the_blob_hosts_alone_still_serves_them(proxy, tmp_path, store, box):
+    ca = cert_manager_ca(tmp_path, ec.generate_private_key(ec.SECP256R1()), only=[HOST, OTHER_HOST, OTHER_DFS])
+    gate = proxy()
+    gate.state.mkdir(mode=0o700)
+    ca["cert_file"].rename(gate.state / "ca.pem")
+    ca["key_file"].rename(gate.state / "ca.key")
+    advice = f"cannot vouch for {DFS}, which pyarrow calls under HTTPS_PROXY; remove ca.pem and ca.key"
+    assert advice in gate.cli("check").stdout
+    assert advice in gate.start().logs("a dfs name is not intercepted")[0]["warning"]
+    assert (intercepted(gate, path=f"/{box}/x").verdict, names(store)) == (EXECUTED, ["x"])
+    head = tunnel(gate, f"{DFS}:443")[1]
+    assert (head[:12], advice in head, ask(gate, OTHER_DFS, "HEAD", PROBE).status) == ("HTTP/1.1 403", True, 400)
+
+    gate.stop()
+    for name in ["ca.pem", "ca.key"]:
+        (gate.state / name).unlink()
+    assert ask(gate.start(), DFS, "HEAD", PROBE).status == 400
+
+
+def test_a_shared_ca_gains_the_dfs_names_without_a_restart(proxy, tmp_path):
+    ca = cert_manager_ca(tmp_path, ec.generate_private_key(ec.SECP256R1()), only=[HOST, OTHER_HOST])
+    gate = proxy(egress={"ca": ca}).start()
+    assert "replace egress.ca" in tunnel(gate, f"{DFS}:443")[1]
+    zerogate("certs", "ca", "--host", HOST, "--host", OTHER_HOST, "--dir", tmp_path)
+    (tmp_path / "ca.pem").replace(ca["cert_file"])
+    (tmp_path / "ca.key").replace(ca["key_file"])
+
+    def probed():
+        with contextlib.suppress(OSError):
+            return ask(gate, DFS, "HEAD", PROBE, ca["cert_file"])
+
+    assert wait_for(probed).status == 400

@@ -123,6 +123,14 @@ impl Authority {
         self.sign(params, ExtendedKeyUsagePurpose::ClientAuth)
     }
 
+    /// Splits `names` into those that this CA can vouch for, and the rest.
+    pub fn sort_by_vouching(&self, names: &[String]) -> (Vec<String>, Vec<String>) {
+        let vouches = |names: &[String]| self.server(names, INTERCEPTION_LIFETIME).is_ok();
+        // Each try costs a key and a signature.
+        let all = vouches(names);
+        names.iter().cloned().partition(|name| all || vouches(std::slice::from_ref(name)))
+    }
+
     /// What the gate presents when it stands in for `hosts`.
     pub fn interception(&self, hosts: &[String]) -> anyhow::Result<ServerConfig> {
         let Issued { certificate, key } = self.server(hosts, INTERCEPTION_LIFETIME)?;

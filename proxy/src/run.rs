@@ -215,12 +215,16 @@ fn assemble(config: Config, inputs: Inputs) -> anyhow::Result<Gate> {
     state.publish_key()?;
     drop(starting);
 
+    let egress = Egress::load(&config)?;
+    if let Some(warning) = egress.warning() {
+        tracing::warn!(warning, "a dfs name is not intercepted");
+    }
     let shared = config.identity.is_some();
     let spool = Spool::new(state.spool_dir(), &config.limits, shared);
     Ok(Gate {
         identity: inputs.identity,
         tls: inputs.tls,
-        egress: Egress::load(&config)?,
+        egress,
         in_flight: Budget::new(
             config.limits.in_flight.into(),
             if shared { Share::Fair } else { Share::All },

@@ -10,7 +10,7 @@ use gate_core::ledger::{self, Ledger, Location, PasswordSource, PostgresTarget, 
 use gate_core::{SecretKey, SystemClock, Trust};
 
 use crate::certs::{CA_LIFETIME, Issued};
-use crate::config::Config;
+use crate::config::{Config, with_data_lake_names};
 use crate::tls;
 
 pub struct State<'a> {
@@ -86,7 +86,8 @@ impl<'a> State<'a> {
                 "{} is missing beside its key; restore it, or remove both",
                 cert_file.display()
             );
-            Issued::authority(&hosts, CA_LIFETIME)?.store(&cert_file, &key_file)?;
+            Issued::authority(&with_data_lake_names(&hosts), CA_LIFETIME)?
+                .store(&cert_file, &key_file)?;
         }
         Ok(())
     }

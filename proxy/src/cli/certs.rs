@@ -8,11 +8,11 @@ use gate_core::{Holder, files};
 
 use super::say;
 use crate::certs::{Authority, Issued};
-use crate::config::Span;
+use crate::config::{Span, with_data_lake_names};
 
 #[derive(Subcommand)]
 pub(super) enum Certs {
-    /// Make ca.pem and ca.key: a CA that can vouch for these hosts and no others
+    /// Make ca.pem and ca.key: a CA that can vouch for these hosts, the dfs name of each blob host, and no others
     Ca {
         /// A DNS name or IP address; repeat it for more
         #[arg(long, required = true)]
@@ -67,9 +67,10 @@ impl Leaf {
 impl Certs {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::Ca { host, dir, lifetime } => {
-                store(&Issued::authority(&host, lifetime.0)?, &dir.join("ca"))
-            }
+            Self::Ca { host, dir, lifetime } => store(
+                &Issued::authority(&with_data_lake_names(&host), lifetime.0)?,
+                &dir.join("ca"),
+            ),
             Self::Server { host, leaf } => {
                 store(&leaf.authority()?.server(&host, leaf.lifetime.0)?, &leaf.out)
             }

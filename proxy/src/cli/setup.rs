@@ -9,6 +9,7 @@ use gate_core::files;
 
 use super::{ConfigFile, say};
 use crate::config::AnyConfig;
+use crate::gate::Egress;
 use crate::issuer_service;
 use crate::run::{self, IssuerInputs};
 
@@ -49,7 +50,12 @@ pub(super) fn check(file: &ConfigFile) -> anyhow::Result<()> {
             ("an issuer service".to_owned(), Some(issuer_service::Inputs::load(&config)?.hosted))
         }
         AnyConfig::Gate(config) => {
-            match (format!("a gate in {} mode", config.mode), run::Inputs::load(&config)?.issuer) {
+            let inputs = run::Inputs::load(&config)?;
+            // Before the first start there is no CA to load.
+            if let Some(warning) = Egress::load(&config).ok().and_then(|egress| egress.warning()) {
+                say!("warning: {warning}")?;
+            }
+            match (format!("a gate in {} mode", config.mode), inputs.issuer) {
                 (role, IssuerInputs::Hosted(hosted)) => (role, Some(*hosted)),
                 (role, IssuerInputs::Remote(_)) => (role, None),
             }

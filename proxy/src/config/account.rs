@@ -25,6 +25,20 @@ impl AccountConfig {
     }
 }
 
+/// The name of the Data Lake endpoint beside `host`, if `host` has a `blob` label.
+pub fn data_lake_name(host: &str) -> Option<String> {
+    let mut labels: Vec<_> = host.split('.').collect();
+    // From the right, since an account can be called `blob`.
+    *labels.iter_mut().rfind(|label| label.eq_ignore_ascii_case("blob"))? = "dfs";
+    Some(labels.join("."))
+}
+
+/// `hosts` and their `dfs` names: all that a CA for those hosts has to vouch for.
+pub fn with_data_lake_names(hosts: &[String]) -> Vec<String> {
+    let derived = hosts.iter().filter_map(|host| data_lake_name(host));
+    hosts.iter().cloned().chain(derived.filter(|name| !hosts.contains(name))).collect()
+}
+
 #[derive(Clone, Debug, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case", deny_unknown_fields)]
 pub enum CredentialConfig {

@@ -10,7 +10,9 @@ mod units;
 
 use std::path::{Path, PathBuf};
 
-pub use self::account::{AccountConfig, CredentialConfig, Endpoint};
+pub use self::account::{
+    AccountConfig, CredentialConfig, Endpoint, data_lake_name, with_data_lake_names,
+};
 pub use self::authority::{ConsoleConfig, IssuerConfig, ReviewConfig, ServiceConfig, TlsFiles};
 pub use self::gate::{Config, IdentityConfig, ServiceAccountConfig};
 pub use self::limits::Limits;

@@ -36,6 +36,8 @@ pub(super) struct Peer {
 enum Route<'a> {
     /// At an account, or the gate itself: the authority, and the path and query.
     Governed(&'a str, &'a str),
+    /// At an account's `dfs` name, and not the namespace probe: its Blob host, and the path and query.
+    DataLake(&'a str, &'a str),
     Connect,
     /// A plain proxy request for some other host.
     Elsewhere(&'a str, &'a str),
@@ -109,6 +111,11 @@ impl Gate {
                 head.target = target;
                 (authority, Ok(()))
             }
+            Ok(Route::DataLake(authority, target)) => {
+                head.target = target;
+                let detail = "Data Lake calls are not supported; use the account's blob endpoint";
+                (authority, Err(Unsupported::new(detail).into()))
+            }
             Ok(Route::Connect) => {
                 return Box::pin(self.connect(client, head.target, proof, peer)).await;
             }
@@ -168,7 +175,7 @@ impl Gate {
         stream
     }
 
-    fn route<'a>(&self, head: &Head<'a>, peer: &Peer) -> Result<Route<'a>, Unsupported> {
+    fn route<'a>(&'a self, head: &Head<'a>, peer: &Peer) -> Result<Route<'a>, Unsupported> {
         let host_header = head
             .values("host")
             .next()
@@ -177,6 +184,13 @@ impl Gate {
         let absolute = azure::split_url(head.target).filter(|_| !head.target.starts_with('/'));
         let (authority, target) = absolute.unwrap_or((host_header, head.target));
         let (host, port) = split_authority(authority);
+        let data_lake = self.egress.blob_host(host).map(|blob_host| {
+            if is_namespace_probe(head) {
+                Route::Governed(blob_host, target)
+            } else {
+                Route::DataLake(blob_host, target)
+            }
+        });
         if let Some((tunnel_host, tunnel_port)) = &peer.intercepted {
             if head.method == "CONNECT"
                 || !host.eq_ignore_ascii_case(tunnel_host)
@@ -186,7 +200,10 @@ impl Gate {
                     "the request's Host is not {tunnel_host}:{tunnel_port}, which its tunnel is for"
                 )));
             }
-            return Ok(Route::Governed(authority, target));
+            return Ok(data_lake.unwrap_or(Route::Governed(authority, target)));
+        }
+        if let Some(route) = data_lake.filter(|_| head.method != "CONNECT") {
+            return Ok(route);
         }
         // With HTTP_PROXY set, a client sends even the gate's own URL through the gate.
         let own = net::is_loopback(host) && port == Some(peer.local_port);
@@ -215,4 +232,10 @@ impl Gate {
             ),
         })
     }
+}
+
+/// How a client asks whether an account has a hierarchical namespace.
+fn is_namespace_probe(head: &Head) -> bool {
+    head.method == "HEAD"
+        && head.path_and_query().1.split('&').any(|pair| pair == "action=getAccessControl")
 }

@@ -1,6 +1,7 @@
 //! The egress proxy. A governed host is intercepted; any other is refused, unless the operator
 //! has allowed a tunnel to it. The gate sees nothing inside a tunnel.
 
+mod interception;
 mod rewound;
 mod rules;
 
@@ -17,19 +18,17 @@ use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
+use self::interception::Interception;
 use self::rewound::Rewound;
 use self::rules::Rules;
 use super::Gate;
 use super::client::Client;
 use super::connection::Peer;
 use crate::azure::{Addressing, Checksums, Head, split_authority};
-use crate::certs::Authority;
 use crate::config::Config;
 use crate::identity::Proof;
 use crate::problem::Problem;
 use crate::spool::{Budget, Reservation, Share};
-use crate::state::State;
-use crate::tls::Acceptor;
 
 const ESTABLISHED: &[u8] = b"HTTP/1.1 200 Connection Established\r\n\r\n";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -52,7 +51,7 @@ const HOP_BY_HOP: &[&str] = &[
 ];
 
 pub struct Egress {
-    interceptor: Option<Acceptor>,
+    interception: Option<Interception>,
     rules: Rules,
     /// Tunnels last, so they get at most half of the connections.
     open: Arc<Budget>,
@@ -60,14 +59,19 @@ pub struct Egress {
 
 impl Egress {
     pub fn load(config: &Config) -> anyhow::Result<Self> {
-        let (hosts, (cert_file, key_file)) =
-            (config.governed_hosts(), State::of(config).ca_files());
-        let interceptor = (!hosts.is_empty()).then(|| {
-            Acceptor::new(move || Authority::load(&cert_file, &key_file)?.interception(&hosts))
-        });
         let share = if config.identity.is_some() { Share::Fair } else { Share::All };
         let open = Budget::new(config.limits.connections.div_ceil(2).into(), share);
-        Ok(Self { interceptor: interceptor.transpose()?, rules: Rules::new(config), open })
+        Ok(Self { interception: Interception::load(config)?, rules: Rules::new(config), open })
+    }
+
+    /// Says so if the CA is too narrow for a `dfs` name.
+    pub fn warning(&self) -> Option<String> {
+        self.interception.as_ref()?.warning(|_| true)
+    }
+
+    /// The governed host whose `dfs` name `host` is.
+    pub(super) fn blob_host(&self, host: &str) -> Option<&str> {
+        self.interception.as_ref()?.blob_host(host)
     }
 }
 
@@ -83,7 +87,7 @@ struct Tunnel {
 }
 
 impl Gate {
-    /// For a governed host, returns the decrypted connection.
+    /// For a governed host or its `dfs` name, returns the decrypted connection.
     pub(super) async fn connect(
         &self,
         client: Client,
@@ -92,18 +96,24 @@ impl Gate {
         peer: &mut Peer,
     ) -> Option<Stream> {
         let (host, port) = split_authority(authority);
-        let governed = Addressing { sites: &self.upstream.sites, authority }
-            .hosted()
-            .and(self.egress.interceptor.as_ref());
-        let Some(interceptor) = governed else {
+        let governed = Addressing { sites: &self.upstream.sites, authority }.hosted().is_some();
+        let data_lake = self.egress.blob_host(host).is_some();
+        let Some(interception) =
+            self.egress.interception.as_ref().filter(|_| governed || data_lake)
+        else {
             match self.open_tunnel(authority, 443, &proof).await {
                 Ok(tunnel) => self.splice(established(client).await?, tunnel, &proof.holder).await,
                 Err(problem) => drop(client.answer(self.fail(&problem), false).await),
             }
             return None;
         };
-        let stream =
-            self.drain.unless_begun(interceptor.accept(established(client).await?)).await??;
+        if data_lake && let Some(why) = interception.warning(|name| name.eq_ignore_ascii_case(host))
+        {
+            client.answer(self.fail(&refused(&why)), false).await;
+            return None;
+        }
+        let handshake = interception.acceptor.accept(established(client).await?);
+        let stream = self.drain.unless_begun(handshake).await??;
         if !stream.get_ssl()?.server_name().is_some_and(|name| name.eq_ignore_ascii_case(host)) {
             let problem = Problem::new(
                 421,
