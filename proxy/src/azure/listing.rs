@@ -88,7 +88,7 @@ pub fn parse_page(document: &[u8]) -> Result<(Vec<Listed>, Option<String>), Unsu
 
 /// For each `Name` element in turn, whether it is percent-encoded, as a name is that XML cannot
 /// carry. `walk` shows no attributes, and it is what reports a malformed document.
-fn name_encodings(document: &[u8]) -> impl Iterator<Item = bool> {
+pub(super) fn name_encodings(document: &[u8]) -> impl Iterator<Item = bool> {
     let mut reader = Reader::from_reader(document);
     std::iter::from_fn(move || {
         loop {

@@ -6,6 +6,7 @@ use percent_encoding::percent_decode_str;
 use quick_xml::escape::escape;
 use serde::{Deserialize, Serialize};
 
+use crate::azure::listing::name_encodings;
 use crate::azure::xml::walk;
 use crate::azure::{Unsupported, unsupported};
 
@@ -152,7 +153,7 @@ fn entries(body: &str) -> Result<Vec<(String, &str)>, Unsupported> {
             (body.get(start..reader.buffer_position() as usize).unwrap_or_default(), String::new());
         walk(xml.as_bytes(), |path, text| {
             if let [_, "Name"] = path {
-                let encoded = xml.contains("<Name Encoded=\"true\">");
+                let encoded = name_encodings(xml.as_bytes()).next() == Some(true);
                 name = if encoded {
                     percent_decode_str(text).decode_utf8_lossy().into()
                 } else {
