@@ -24,7 +24,7 @@ from helpers import (
 ONE_UNIT = {"policy": QUOTA_POLICY, "quotas": [{"key": "q", "actions": 1}]}
 QUICK = {"recovery": {"settle_after": "500ms"}}
 KEY = {"Idempotency-Key": "order-17"}
-BUSY = raw_response(503, {"x-ms-error-code": "ServerBusy"})
+UNAVAILABLE = raw_response(503)
 REPLAY = (403, "replay_nonce_seen")
 
 
@@ -36,7 +36,7 @@ def settles(gate, receipt):
 
 def unreadable(upstream):
     """Keeps outcomes pending, by failing the reconciler's reads."""
-    upstream.answer_reads = BUSY
+    upstream.answer_reads = UNAVAILABLE
 
 
 def test_delivered_and_rejected(gate, store, box):
@@ -49,7 +49,7 @@ def test_delivered_and_rejected(gate, store, box):
     )
 
 
-FAILURES = {"resets": {"answer": "reset"}, "answers 503": {"answer": BUSY}, "stalls": {"answer": b"HTTP/1.1 2"}}
+FAILURES = {"resets": {"answer": "reset"}, "answers 503": {"answer": UNAVAILABLE}, "stalls": {"answer": b"HTTP/1.1 2"}}
 
 
 @pytest.mark.parametrize("stored", [True, False], ids=["after storing", "before storing"])
@@ -67,7 +67,7 @@ def test_the_reconciler_settles_by_reading_and_never_writes(new_gate, ledger, up
 def test_what_cannot_be_read_back_is_unresolved(new_gate, upstream, store, box):
     gate = new_gate(**QUICK).start()
     store.get_blob_client("log").create_append_blob()
-    upstream.fail(answer=BUSY), upstream.fail(answer=BUSY)
+    upstream.fail(answer=UNAVAILABLE), upstream.fail(answer=UNAVAILABLE)
     unreadable(upstream)
     appended, hidden = gate.request("PUT", f"{box}/log?comp=appendblock", b"line"), gate.put(f"{box}/x", b"first")
     gate.put(f"{box}/x", b"later")
@@ -103,7 +103,7 @@ def test_a_key_completes_a_pending_delivery_unless(new_gate, ledger, clock, upst
     gate = new_gate(ledger=ledger, issuer={"lease": "1d"}).start(clock.env)
     headers = pass_header(gate.prepare(f"{box}/x", b"first")) | KEY
     unreadable(upstream)
-    upstream.fail(store=False, answer=BUSY)
+    upstream.fail(store=False, answer=UNAVAILABLE)
     first = gate.put(f"{box}/x", b"first", headers)
     if obstacle == "a later write":
         gate.put(f"{box}/x", b"later")
@@ -126,7 +126,9 @@ def test_a_key_completes_a_pending_delivery_unless(new_gate, ledger, clock, upst
 @pytest.mark.parametrize("size", [10, 300_000], ids=["whole", "in blocks"])
 def test_a_stock_sdks_retry_joins_its_first_admission(new_gate, ledger, upstream, store, box, stored, size):
     gate = new_gate(ledger=ledger, **ONE_UNIT).start()
-    upstream.fail(store=stored, answer=BUSY)
+    if size > 100_000:
+        upstream.fail()  # Its one block arrives, and the fault is the list's.
+    upstream.fail(store=stored, answer=UNAVAILABLE)
     sdk = gate.sdk(
         retry_total=1, initial_backoff=0, increment_base=0, random_jitter_range=0, max_single_put_size=100_000
     )
@@ -255,7 +257,7 @@ def test_one_key_is_one_write_however_it_races_or_waits(new_gate, ledger, clock,
 def test_a_retry_does_not_overwrite_what_reading_back_found(new_gate, upstream, store, box):
     gate = new_gate(**QUICK).start()
     unreadable(upstream)
-    upstream.fail(store=False, answer=BUSY)
+    upstream.fail(store=False, answer=UNAVAILABLE)
     first = gate.put(f"{box}/x", b"first", KEY)
     store.upload_blob("x", b"later")
     upstream.answer_reads = None
@@ -264,7 +266,7 @@ def test_a_retry_does_not_overwrite_what_reading_back_found(new_gate, upstream, 
 
 
 def test_deleting_a_container_ends_the_retries_of_its_blobs(gate, upstream, store, box):
-    upstream.fail(answer=BUSY)
+    upstream.fail(answer=UNAVAILABLE)
     assert settles(gate, gate.put(f"{box}/x").receipt) == "verified"
     gate.sdk().delete_container(box)
     gate.sdk().create_container(box)
@@ -275,7 +277,7 @@ def test_reading_back_claims_no_more_than_it_sees(new_gate, upstream, store, box
     gate = new_gate(**QUICK).start()
     unreadable(upstream)
     for stored in [True, False, False, False]:
-        upstream.fail(store=stored, answer=BUSY)
+        upstream.fail(store=stored, answer=UNAVAILABLE)
     rivals = [gate.put(f"{box}/lock", headers={"If-None-Match": "*", "Idempotency-Key": key}) for key in "ab"]
     for name in ["cached", "tagged"]:
         store.upload_blob(name, b"data")
@@ -288,6 +290,6 @@ def test_reading_back_claims_no_more_than_it_sees(new_gate, upstream, store, box
 
 
 def test_a_retry_that_is_refused_gets_that_refusal(gate, upstream, box):
-    upstream.fail(store=False, answer=BUSY)
+    upstream.fail(store=False, answer=UNAVAILABLE)
     answers = [gate.request("PUT", f"{box}/absent?comp=metadata") for _ in range(3)]
     assert ([answer.status for answer in answers], len(gate.receipts())) == ([503, 404, 404], 2)
