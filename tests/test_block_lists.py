@@ -312,3 +312,52 @@ def test_an_abandoned_upload_holds_the_exit_only_for_the_drain_time(new_gate, bo
     gate = new_gate(limits={"drain_timeout": "200ms"}).start()
     Blob(gate, box).stage("a", b"data")
     assert gate.stop() == 0
+
+
+def test_a_list_that_comes_again_means_the_blocks_that_the_blob_has_by_then(new_gate, store, box):
+    ours, theirs = (Blob(new_gate().start(), box) for _ in range(2))
+    ours.write({"0": b"old"})
+    theirs.write({"0": b"newer"})
+    assert (ours.commit("0").status, content(store, "x")) == (201, b"newer")
+    store.delete_blob("x")
+    assert code(ours.commit("0")) == (400, "InvalidBlockList")
+
+
+def test_a_recorded_answer_neither_stands_for_blocks_nor_drops_them(gate, store, box):
+    blob, key = Blob(gate, box), {"Idempotency-Key": "k"}
+    gate.put(blob.path, b"same", key)
+    assert (blob.write({"0": b"same"}, headers=key).status, blob.blocks()) == (201, [(b"0", 4)])
+    blob.stage("0", b"new")
+    assert gate.put(blob.path, b"same", key).headers["x-zerogate-retry"] == "answered"
+    assert (blob.commit("0").status, content(store, "x")) == (201, b"new")
+
+    source = key | {"x-ms-copy-source": f"{gate.url}/{box}/source"}
+    store.upload_blob("source", b"copy")
+    assert [blob.stage(id, headers=source).status for id in "10"] == [201, 201]
+    assert (blob.commit("0", "1").status, content(store, "x")) == (201, b"copycopy")
+
+
+def test_a_block_that_is_staged_under_another_spelling_is_not_passed_over(gate, store, box):
+    (plain := Blob(gate, box, "d/x")).write({"0": b"old"})
+    Blob(gate, box, "d%5Cx").stage("0", b"new")
+    assert (plain.commit("0").status, content(store, "d/x")) == (201, b"new")
+    Blob(gate, box, "d./x").stage("0", b"which blob?")
+    assert code(plain.commit("0")) == (400, "InvalidBlockList")
+
+
+def test_shadow_mode_keeps_track_of_block_calls_that_it_does_not_understand(new_gate, store, box):
+    blob, future = Blob(gate := new_gate(mode="shadow").start(), box), {"x-ms-future": "1"}
+    blob.write({"a": b"data"})
+    assert f"<Name>{encoded('a')}</Name>" in gate.request("GET", f"{blob.path}?comp=blocklist", headers=future).text
+    blob.stage("a", b"first")
+    blob.stage("a", b"second", future)
+    assert (blob.commit("a").status, content(store, "x")) == (201, b"second")
+
+
+def test_a_list_cannot_multiply_a_kept_block_past_a_size_rule(new_gate, store, box):
+    blob = Blob(new_gate(policy="permit (principal, action, resource) when { context.bytes <= 10 };").start(), box)
+    blob.write({"a": bytes(10)})
+    assert (blob.commit(*"aaa").verdict, blob.write({"b": bytes(10)}, *"ab").verdict) == (
+        (403, "policy_denied"),
+        EXECUTED,
+    )

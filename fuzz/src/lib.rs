@@ -46,8 +46,12 @@ fn request(input: &[u8]) -> bool {
 fn canonicalize(head: &Head) -> Option<(Action, Outgoing)> {
     let addressing = Addressing { sites: &*SITES, authority: "gate" };
     let _ = (azure::placeholder(head, addressing).unwrap(), azure::passthrough(head, addressing));
-    let (action, extras) =
-        azure::parse(head, addressing).ok()?.into_action(0, Digest::of("")).ok()?;
+    let mut request = azure::parse(head, addressing).ok()?;
+    if request.operation.name == "put_block_list" {
+        request.confirm_md5();
+    }
+    request.extras.block_id = Some(request.block_id.clone()).filter(|id| !id.is_empty());
+    let (action, extras) = request.into_action(0, Digest::of("")).ok()?;
     let outgoing = azure::rebuild(&action, &extras).unwrap();
     Some((action, outgoing))
 }

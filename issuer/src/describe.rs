@@ -45,7 +45,7 @@ fn arrangement(action: &ActionFields, place: &str) -> String {
         |name| action.entry("blocks", name).and_then(|bytes| bytes.parse().ok()).unwrap_or(0);
     let parts = [
         (size("kept_bytes"), "of what it holds"),
-        (size("copied_bytes"), "copied from other blobs"),
+        (size("copied_bytes"), "of copies"),
         (action.body_bytes(), "of new content"),
     ];
     let parts = parts.iter().filter(|(bytes, _)| *bytes > 0);

@@ -35,6 +35,8 @@ pub struct Attempt {
     pub(super) effect: Effect,
     pub(super) note: RequestNote,
     pub(super) claim: Digest,
+    /// What a retry must have in common with the admission that it joins: the claim, and the form.
+    pub(super) retry_claim: Digest,
     /// Zero unless the action writes.
     pub(super) slot: i64,
     /// The claim under the caller's idempotency key, if it gave one.
@@ -46,15 +48,29 @@ impl Attempt {
         action: Action,
         holder: Arc<Holder>,
         effect: Effect,
+        note: RequestNote,
+    ) -> Arc<Self> {
+        Self::in_form(action, holder, effect, note, None)
+    }
+
+    /// For an action that can be sent in forms which leave different traces. One pass covers them
+    /// all, but a request is the retry only of one in the same `form`.
+    pub fn in_form(
+        action: Action,
+        holder: Arc<Holder>,
+        effect: Effect,
         mut note: RequestNote,
+        form: Option<Digest>,
     ) -> Arc<Self> {
         // The ledger keeps no bodies, so it could not answer a read again.
         note.idempotency_key = note.idempotency_key.filter(|_| effect.writes());
         let slot = if effect.writes() { action.slot() } else { 0 };
         let claim = holder.claim(action.fingerprint());
+        let retry_claim =
+            form.map_or(claim, |form| Digest::of_parts(&[b"form", &claim.0, &form.0]));
         let keyed_claim =
-            note.idempotency_key.map(|key| Digest::of_parts(&[&claim.0, &key.0]).to_string());
-        Arc::new(Self { action, holder, effect, note, claim, slot, keyed_claim })
+            note.idempotency_key.map(|key| Digest::of_parts(&[&retry_claim.0, &key.0]).to_string());
+        Arc::new(Self { action, holder, effect, note, claim, retry_claim, slot, keyed_claim })
     }
 
     pub fn action(&self) -> &Action {

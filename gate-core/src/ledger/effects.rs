@@ -95,7 +95,7 @@ impl Txn<'_> {
                 receipt,
                 attempt.slot,
                 attempt.effect.as_str(),
-                &attempt.claim.to_string(),
+                &attempt.retry_claim.to_string(),
                 attempt.keyed_claim.as_ref().filter(|_| valid_until.is_some()),
                 valid_until.unwrap_or_default(),
                 self.context.gate,

@@ -118,8 +118,8 @@ impl Ledger {
 
     /// What might already authorize `attempt`: prepared passes, or an admission to join.
     pub async fn leads(&self, attempt: &Attempt) -> Result<Leads> {
-        let (slot, claim) = (attempt.slot, attempt.claim);
-        let read = move |reader: &mut Reader| reader.leads(slot, claim);
+        let (slot, claim, retry_claim) = (attempt.slot, attempt.claim, attempt.retry_claim);
+        let read = move |reader: &mut Reader| reader.leads(slot, claim, retry_claim);
         match self.options.location {
             // In WAL mode this never waits, and takes less time than waking another thread.
             Location::Sqlite(_) => with_reader(&self.options, &self.readers, read),

@@ -80,12 +80,12 @@ impl Reader {
         Ok(self.records(seq.saturating_sub(1), seq, 1)?.pop())
     }
 
-    pub(super) fn leads(&mut self, slot: i64, claim: Digest) -> Result<Leads> {
+    pub(super) fn leads(&mut self, slot: i64, claim: Digest, retry_claim: Digest) -> Result<Leads> {
         let rows = self.db.query(
             "SELECT body FROM (SELECT body FROM prepared WHERE claim = ?2 ORDER BY not_before LIMIT 4) AS waiting
              UNION ALL
-             SELECT NULL FROM effects WHERE watched = 1 AND slot = ?1 AND slot != 0 AND claim = ?2",
-            params![slot, &claim.to_string()],
+             SELECT NULL FROM effects WHERE watched = 1 AND slot = ?1 AND slot != 0 AND claim = ?3",
+            params![slot, &claim.to_string(), &retry_claim.to_string()],
         )?;
         let mut leads = Leads::default();
         for mut row in rows {

@@ -108,7 +108,7 @@ impl Txn<'_> {
         let row = self.query_one(
             "SELECT idempotency, gate, state, outcome, superseded, joinable, expires_at
              FROM effects WHERE receipt = ?1 AND claim = ?2",
-            params![receipt, &attempt.claim.to_string()],
+            params![receipt, &attempt.retry_claim.to_string()],
         )?;
         let Some(mut row) = row else { return Ok(None) };
         Ok(Some(Earlier {

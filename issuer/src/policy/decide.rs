@@ -173,7 +173,7 @@ impl Policy {
         if reads("bytes") {
             context.push((
                 "bytes".to_owned(),
-                Expr::new_long(action.map_or(0, ActionFields::body_bytes).try_into()?),
+                Expr::new_long(action.map_or(0, added_bytes).try_into()?),
             ));
         }
         if reads("sha256") {
@@ -200,6 +200,12 @@ impl Policy {
             Request::new(principal, operation.uid(), target, Context::from_pairs(context)?, None)?;
         Ok((request, Entities::from_entities(entities, None)?))
     }
+}
+
+/// The body, and what a block list copies.
+fn added_bytes(action: &ActionFields) -> u64 {
+    let copied = action.entry("blocks", "copied_bytes").and_then(|bytes| bytes.parse().ok());
+    action.body_bytes().saturating_add(copied.unwrap_or(0))
 }
 
 const PLACE: [&str; 3] = ["account", "container", "name"];

@@ -128,6 +128,16 @@ impl Place {
         Ok(Self { account: account.to_owned(), container, name })
     }
 
+    /// With the one change that every account makes to a name.
+    pub fn as_stored(&self) -> Self {
+        Self { name: self.name.replace('\\', "/"), ..self.clone() }
+    }
+
+    /// The same for all names that some account takes for one.
+    pub fn plainest_name(&self) -> String {
+        names::readings(&self.name).pop().unwrap_or_else(|| self.name.clone())
+    }
+
     /// Whether `blob` is in this container.
     pub fn contains(&self, blob: &Self) -> bool {
         (&self.account, &self.container) == (&blob.account, &blob.container)

@@ -68,11 +68,9 @@ impl Gate {
                     .map(|block| block.size)
             }
         };
-        // A recorded answer is about the block of the first request.
-        if let Some(size) = size.filter(|_| !reply.has("x-zerogate-retry", "answered")) {
-            let kind = StagedAs::Copy(action.fingerprint());
-            self.keep_block(call, &request, Staged { tag, size, kind }, body).await?;
-        }
+        let size = size.ok_or_else(|| unreadable("another commit has dropped the copied block"))?;
+        let kind = StagedAs::Copy(action.fingerprint());
+        self.keep_block(call, &request, Staged { tag, size, kind }, body).await?;
         Ok(reply)
     }
 
@@ -101,7 +99,7 @@ impl Gate {
     /// The service has dropped the uncommitted blocks of `place`, so those that wait here go too.
     /// Returns whether there were any.
     pub(super) async fn discard_blocks(&self, call: Call<'_>, place: &Place) -> bool {
-        let discarded = self.spool.discard_stages(call.holder, place);
+        let discarded = self.spool.discard_stages(call.holder, &place.as_stored());
         for key in &discarded {
             // A note that stays can only refuse a list.
             let _ = Box::pin(self.ledger.forget_parts(upload_key(key))).await;
@@ -109,8 +107,7 @@ impl Gate {
         !discarded.is_empty()
     }
 
-    /// Get Block List is judged and sent like any read. Its answer gets the client's own ids, and
-    /// what is staged here.
+    /// Get Block List is judged and sent like any read.
     pub(super) async fn list_blocks(
         &self,
         call: Call<'_>,
@@ -118,11 +115,21 @@ impl Gate {
         body: &Body,
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
-        let kind = request.query("blocklisttype").unwrap_or("committed").to_owned();
-        let current = request.query("snapshot").or(request.query("versionid")).is_none();
-        let staged =
-            if current { self.spool.staged(&call.stage(&request.place)) } else { Vec::new() };
-        let mut reply = self.govern(call, request, Sent::Whole(body), gone).await?;
+        let reply = self.govern(call, request.clone(), Sent::Whole(body), gone).await?;
+        self.with_clients_blocks(reply, &call.stage(&request.place), |name| request.query(name))
+            .await
+    }
+
+    /// Gives the answer to Get Block List the client's own ids, and the blocks that are staged here.
+    pub(super) async fn with_clients_blocks<'a>(
+        &self,
+        mut reply: Reply,
+        key: &StageKey,
+        parameter: impl Fn(&str) -> Option<&'a str>,
+    ) -> Result<Reply, Problem> {
+        let kind = parameter("blocklisttype").unwrap_or("committed").to_ascii_lowercase();
+        let current = parameter("snapshot").or(parameter("versionid")).is_none();
+        let staged = if current { self.spool.staged(key) } else { Vec::new() };
         let only_staged = !staged.is_empty() && reply.has("x-ms-error-code", "BlobNotFound");
         let stored = match &mut reply.content {
             Content::Streamed(body, _) => read_stored(body).await?,
@@ -130,7 +137,7 @@ impl Gate {
             Content::Whole(_) => return Ok(reply),
         };
         if only_staged {
-            reply = reply.succeeded(200);
+            reply = reply.succeeded(200).with("x-ms-blob-content-length", "0");
         }
         reply.content = Content::Whole(stored.answer(&kind, staged).into());
         Ok(reply.with("content-type", "application/xml"))
@@ -188,8 +195,12 @@ impl Gate {
     }
 }
 
+/// Names that may be one blob share their notes, so a block is not lost between two spellings.
 pub(super) fn upload_key((holder, place): &StageKey) -> UploadKey {
-    UploadKey::new(holder, &format!("{}/{}/{}", place.account, place.container, place.name))
+    UploadKey::new(
+        holder,
+        &format!("{}/{}/{}", place.account, place.container, place.plainest_name()),
+    )
 }
 
 /// Gives `reply` the sums of the body that the client sent, which the SDKs compare with their own:

@@ -133,7 +133,9 @@ impl Gate {
         let discards =
             (request.discards_blocks() && self.spool.has_stages()).then(|| request.place.clone());
         let reply = self.govern(call, request, Sent::Whole(body), gone).await?;
-        let Some(place) = discards else { return Ok(reply) };
+        let Some(place) = discards.filter(|_| !reply.has("x-zerogate-retry", "answered")) else {
+            return Ok(reply);
+        };
         // A blob that has only uncommitted blocks can be deleted too.
         let absent = call.head.method == "DELETE" && reply.has("x-ms-error-code", "BlobNotFound");
         let discarded =
@@ -158,8 +160,18 @@ impl Gate {
         let (action, extras) = request.into_action(body.size(), body.sha256())?;
         let credentials = self.upstream.credentials(&account, Source::of(&action).as_ref()).await?;
         credentials.check_version(&extras.version)?;
-        let attempt =
-            Attempt::new(action, call.holder.clone(), effect, call.note(&extras.version)?);
+        // A recorded answer must not stand for blocks that were never sent.
+        let form = match sent {
+            Sent::InBlocks(upload) => Some(upload.layout.digest()),
+            Sent::Whole(_) => extras.block_id.as_ref().map(gate_core::Digest::of),
+        };
+        let attempt = Attempt::in_form(
+            action,
+            call.holder.clone(),
+            effect,
+            call.note(&extras.version)?,
+            form,
+        );
         Ok(match self.authorize(call, &attempt, body, gone).await {
             Authorized::Send(admission) => {
                 self.deliver(call, admission, Payload::Action(&extras, sent), credentials, gone)
@@ -181,7 +193,7 @@ impl<'a> Call<'a> {
     }
 
     fn stage(&self, place: &Place) -> StageKey {
-        (self.holder.clone(), place.clone())
+        (self.holder.clone(), place.as_stored())
     }
 
     fn note(&self, api_version: &str) -> Result<RequestNote, Unsupported> {

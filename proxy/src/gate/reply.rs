@@ -184,7 +184,7 @@ impl Reply {
             self.head.remove_header(name);
         }
         let _ = self.head.set_status(status).and_then(|()| self.head.set_reason_phrase(None));
-        Self { content: Content::Whole(Bytes::new()), ..self }
+        Self { content: Content::Whole(Bytes::new()), ..self }.with("Server", OUR_SERVER)
     }
 
     /// Adds the headers that every verdict carries.

@@ -45,8 +45,17 @@ impl Gate {
         let sent = upload.as_ref().map_or(Sent::Whole(body), Sent::InBlocks);
         let payload = Payload::Verbatim(&request, sent);
         let reply = self.deliver(call, admission, payload, credentials, gone).await;
-        if commits && reply.head.status.is_success() {
-            self.end_upload(&key, body, &reply).await;
+        let parameter = |wanted: &str| {
+            request.query.iter().find(|(name, _)| name == wanted).map(|(_, value)| value.as_str())
+        };
+        match (&*request.method, parameter("comp"), parameter("blockid")) {
+            ("GET", Some("blocklist"), _) => {
+                return self.with_clients_blocks(reply, &key, parameter).await;
+            }
+            _ if !reply.head.status.is_success() => {}
+            ("PUT", Some("blocklist"), _) => self.end_upload(&key, body, &reply).await,
+            ("PUT", Some("block"), Some(id)) => self.spool.unstage(&key, &id.replace(' ', "+")),
+            _ => {}
         }
         Ok(reply)
     }

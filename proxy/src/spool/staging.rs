@@ -127,12 +127,11 @@ impl Stage {
         matches!(self.ending, Some(Ending::Committed { .. }))
     }
 
-    /// Once a list is committed, its blocks serve only to repeat it.
+    /// Once a list is committed, its blocks serve only its retry. The same list from a caller who
+    /// had its answer means the blocks that the blob has by then.
     fn serves(&self, list: &BlockList) -> bool {
         let Some(Ending::Committed { list: digest, answered }) = self.ending else { return true };
-        // A list that insists on uncommitted blocks fails the second time, unless it is a retry.
-        let insists = list.entries.iter().any(|entry| entry.kind == Kind::Uncommitted);
-        digest == list.digest && (!insists || !answered || list.keyed)
+        digest == list.digest && (!answered || list.keyed)
     }
 
     fn check_id(&self, id: &str) -> Result<(), Problem> {
@@ -235,6 +234,13 @@ impl Spool {
         })
     }
 
+    /// Drops one block, which has since been staged upstream.
+    pub fn unstage(&self, key: &StageKey, id: &str) {
+        if let Some(stage) = self.staging.stages.lock().get_mut(key) {
+            stage.blocks.remove(id);
+        }
+    }
+
     /// For each entry of `list`, its block if that is staged here; and their bytes, in that order.
     pub fn pick(
         &self,
@@ -298,9 +304,8 @@ impl Spool {
     }
 
     pub fn end_stage(&self, key: &StageKey, ending: Ending) {
-        if let Some(stage) =
-            self.staging.stages.lock().get_mut(key).filter(|stage| !stage.is_committed())
-        {
+        let open = |stage: &&mut Stage| !stage.is_committed() || ending != Ending::Refused;
+        if let Some(stage) = self.staging.stages.lock().get_mut(key).filter(open) {
             (stage.ending, stage.touched) = (Some(ending), Instant::now());
         }
     }

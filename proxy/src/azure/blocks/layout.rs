@@ -72,12 +72,12 @@ impl Layout {
                 kind != Kind::Committed && noted(&id).is_some_and(|tag| Some(tag) != kept_tag);
             match (staged, kept) {
                 (Some(staged), _) => Ok(Piece::Staged(id, staged)),
+                _ if kind != Kind::Committed && outside.contains(&id) => Ok(Piece::Outside(id)),
                 // Taking the committed block of the same id would store old bytes, and succeed.
                 _ if lost => invalid!(
                     "InvalidBlockList",
                     "the block {id:?} was staged, but has expired, or its gate has stopped or is another one; stage it again"
                 ),
-                _ if kind != Kind::Committed && outside.contains(&id) => Ok(Piece::Outside(id)),
                 (None, Some(&block)) => Ok(Piece::Kept(block.clone())),
                 (None, None) => {
                     invalid!("InvalidBlockList", "the blob has no {kind:?} block {id:?}")
@@ -117,31 +117,42 @@ impl Layout {
             && !self.pieces.iter().all(other_length)
     }
 
-    /// What the action binds besides the new bytes. Ids are left out, since clients draw new ones
-    /// at each try.
-    pub fn binding(&self) -> BTreeMap<String, String> {
-        let (mut layout, mut kept, mut copied) = (Sha256::new(), 0, 0);
+    /// Stands for the order, size and origin of the pieces. Ids are left out, since clients draw new
+    /// ones at each try.
+    pub fn digest(&self) -> Digest {
+        let mut layout = Sha256::new();
         for piece in &self.pieces {
             layout.update(match piece {
                 Piece::Staged(_, Staged { kind: StagedAs::Bytes, size, .. }) => {
                     format!("new {size}\n")
                 }
-                Piece::Staged(_, Staged { kind: StagedAs::Copy(action), size, .. }) => {
-                    copied += size;
+                Piece::Staged(_, Staged { kind: StagedAs::Copy(action), .. }) => {
                     format!("copied {action}\n")
                 }
-                Piece::Kept(StoredBlock { offset, size, .. }) => {
-                    kept += size;
-                    format!("kept {offset} {size}\n")
-                }
+                Piece::Kept(StoredBlock { offset, size, .. }) => format!("kept {offset} {size}\n"),
                 Piece::Outside(id) => format!("outside {id}\n"),
             });
+        }
+        layout.into()
+    }
+
+    /// What the action binds besides the new bytes.
+    pub fn binding(&self) -> BTreeMap<String, String> {
+        let (mut kept, mut copied, mut seen) = (0, 0, HashSet::new());
+        for piece in &self.pieces {
+            match piece {
+                Piece::Kept(block) if seen.insert(block.offset) => kept += block.size,
+                // A block that is kept twice makes the blob grow as a copy does.
+                Piece::Kept(StoredBlock { size, .. })
+                | Piece::Staged(_, Staged { kind: StagedAs::Copy(_), size, .. }) => copied += size,
+                _ => {}
+            }
         }
         let members = [
             ("base_etag", self.base.clone()),
             ("copied_bytes", Some(copied.to_string())),
             ("kept_bytes", Some(kept.to_string())),
-            ("layout_sha256", Some(Digest::from(layout).to_string())),
+            ("layout_sha256", Some(self.digest().to_string())),
         ];
         members.into_iter().filter_map(|(name, value)| Some((name.to_owned(), value?))).collect()
     }
