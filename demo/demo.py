@@ -64,7 +64,7 @@ def prepare(port: int, name: str, body: bytes) -> dict[str, str]:
     intent = {
         "method": "PUT",
         "url": f"/{ACCOUNT}/reports/{name}",
-        "headers": {"x-ms-blob-type": "BlockBlob"},
+        "headers": {"x-ms-blob-type": "BlockBlob", "if-none-match": "*"},
         "body_sha256": hashlib.sha256(body).hexdigest(),
         "body_bytes": len(body),
     }
@@ -89,7 +89,7 @@ def story(folder: Path, port: int, stored: ContainerClient) -> None:
     header = prepare(port, "daily/tuesday.csv", REPORT)
 
     def upload(body: bytes) -> object:
-        return agent.upload_blob("daily/tuesday.csv", body, overwrite=True, headers=dict(header))
+        return agent.upload_blob("daily/tuesday.csv", body, headers=dict(header))
 
     step("3. A pass prepared for one file, used with one byte changed")
     expect_refusal("action_mismatch", lambda: upload(REPORT.replace(b"42", b"43")))

@@ -21,7 +21,7 @@ DENY_ALL = "forbid (principal, action, resource);"
 
 def test_init_writes_what_check_accepts_and_overwrites_nothing(tmp_path):
     zerogate("init", cwd=tmp_path)
-    assert zerogate("check", cwd=tmp_path).stdout.startswith("ok: a gate in enforce mode; policies: 4")
+    assert zerogate("check", cwd=tmp_path).stdout.startswith("ok: a gate in enforce mode; policies: 5")
     assert not (tmp_path / "state").exists()
     (tmp_path / "zerogate.toml").write_text("mine")
     assert "exists already" in zerogate("init", tmp_path, ok=False).stderr

@@ -10,7 +10,7 @@ DAILY = 'permit (principal, action, resource) when { resource.name like "daily/*
 
 
 def test_the_shipped_policies_pass_their_cases():
-    assert zerogate("policy", "test", cwd=ROOT).stdout == "29 passed, 0 failed\n"
+    assert zerogate("policy", "test", cwd=ROOT).stdout == "33 passed, 0 failed\n"
 
 
 def test_a_failing_misspelled_or_absent_case_fails(tmp_path):
@@ -25,10 +25,10 @@ def test_a_failing_misspelled_or_absent_case_fails(tmp_path):
     )
     output = zerogate("policy", "test", tmp_path, ok=False).stdout
     for line in [
-        "not a larger one: expected deny, got permit (matched write-daily)",
+        "not a larger one: expected deny, got review (matched replace-with-review, write-daily)",
         'no action "lsit_blobs"',
         'expected quota "q"',
-        "2 passed, 3 failed",
+        "3 passed, 3 failed",
     ]:
         assert line in output
 

@@ -13,7 +13,8 @@ use serde::de::DeserializeOwned;
 
 use crate::mint::Operation;
 use crate::protocol::{
-    self, MintRequest, ReviewEnd, ReviewRef, ReviewStatus, SyncRequest, SyncResponse,
+    self, MintRequest, ReviewEnd, ReviewRef, ReviewStatus, ScreenRequest, Screened, SyncRequest,
+    SyncResponse,
 };
 use crate::{Issuer, IssuerError, Token};
 
@@ -36,6 +37,7 @@ struct Api {
 pub fn router(issuer: Arc<Issuer>, gates: Vec<GateAccess>) -> Router {
     Router::new()
         .route(protocol::MINT, post(mint))
+        .route(protocol::SCREEN, post(screen))
         .route(protocol::SYNC, post(sync))
         .route(protocol::REVIEW_STATUS, post(review_status))
         .route(protocol::REVIEW_USED, post(review_used))
@@ -146,6 +148,15 @@ async fn mint(
             Err(Refusal(StatusCode::CONFLICT, verdict))
         }
     }
+}
+
+async fn screen(
+    State(api): State<Arc<Api>>,
+    gate: Gate,
+    Body(request): Body<ScreenRequest>,
+) -> Result<Json<Screened>, Refusal> {
+    gate.speaks_for(&request.holder)?;
+    api.issuer.screen(&request).map(Json).map_err(|verdict| Refusal(StatusCode::FORBIDDEN, verdict))
 }
 
 async fn sync(

@@ -9,7 +9,8 @@ use serde::de::DeserializeOwned;
 
 use crate::http::{read_limited, root_cause};
 use crate::protocol::{
-    self, MintRequest, ReviewEnd, ReviewRef, ReviewStatus, SyncRequest, SyncResponse,
+    self, MintRequest, ReviewEnd, ReviewRef, ReviewStatus, ScreenRequest, Screened, SyncRequest,
+    SyncResponse,
 };
 
 const TIMEOUT: Duration = Duration::from_secs(3);
@@ -50,6 +51,10 @@ impl Client {
             first => first,
         };
         SignedPass::parse_canonical(&String::from_utf8_lossy(&body?)).map_err(ClientError::Refused)
+    }
+
+    pub async fn screen(&self, request: &ScreenRequest) -> Result<Screened, ClientError> {
+        self.call(protocol::SCREEN, request).await
     }
 
     pub async fn sync(&self, request: &SyncRequest) -> Result<SyncResponse, ClientError> {

@@ -3,9 +3,12 @@
 use bytesize::ByteSize;
 use gate_core::{ActionFields, printable};
 
+use crate::policy::blob;
+
 /// One sentence that is safe to show in a terminal or, once escaped, in a page.
 pub fn describe(action: &ActionFields) -> String {
-    let size = ByteSize(action.body_bytes());
+    let size = ByteSize(blob::bytes(action));
+    let pages = action.entry("headers", "x-ms-blob-content-length").is_some();
     let place = format!("“{}”", printable(&action.path()));
     let source = format!("“{}”", printable(action.source().join("/").trim_end_matches('/')));
     let copies = action.entry("source", "requires") == Some("get_blob");
@@ -13,6 +16,15 @@ pub fn describe(action: &ActionFields) -> String {
         .entry("headers", "x-ms-expiry-option")
         .is_some_and(|option| option.eq_ignore_ascii_case("NeverExpire"));
     let sentence = match &*action.operation {
+        "put_blob" if pages => format!("Create a page blob of {size} at {place}"),
+        "set_blob_properties" if pages => {
+            format!("Resize {place} to {size}, and set its properties")
+        }
+        "lease_blob" | "lease_container"
+            if action.entry("headers", "x-ms-lease-action") == Some("break") =>
+        {
+            format!("Break the lease on {place}, whoever holds it")
+        }
         "put_blob" => format!("Write {size} to {place}"),
         "put_block_list" => arrangement(action, &place),
         "put_block_from_url" => format!("Stage a block of {place} from {source}"),
@@ -37,12 +49,16 @@ pub fn describe(action: &ActionFields) -> String {
         .list("also_requires")
         .iter()
         .map(|operation| format!(", and {}", printable(operation).replace('_', " ")));
-    sentence + &also.collect::<String>()
+    let version = action.entry("source_state", "etag").map(|etag| {
+        let size = ByteSize(blob::number(action.map("source_state"), "bytes"));
+        let size = if copies { format!(", of {size}") } else { String::new() };
+        format!(" (the source as it is at {}{size})", printable(etag.trim_matches('"')))
+    });
+    sentence + &version.unwrap_or_default() + &also.collect::<String>()
 }
 
 fn arrangement(action: &ActionFields, place: &str) -> String {
-    let size =
-        |name| action.entry("blocks", name).and_then(|bytes| bytes.parse().ok()).unwrap_or(0);
+    let size = |name| blob::number(action.map("blocks"), name);
     let parts = [
         (size("kept_bytes"), "of what it holds"),
         (size("copied_bytes"), "of copies"),

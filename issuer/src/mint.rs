@@ -10,7 +10,8 @@ use rusqlite::OptionalExtension;
 
 use crate::Issuer;
 use crate::error::{IssuerError, Result};
-use crate::protocol::MintRequest;
+use crate::policy::Known;
+use crate::protocol::{MintRequest, ScreenRequest, Screened};
 
 /// How far a gate's clock may lag the issuer's and still get a pass that is valid at once.
 const MAX_BACKDATE: Duration = Duration::from_secs(30);
@@ -73,6 +74,18 @@ impl Issuer {
             pass.authority.approval = Some(approval);
         }
         Ok(SignedPass::sign(pass, &current.key).map_err(IssuerError::from)?)
+    }
+
+    /// Refuses what [`mint`](Self::mint) would refuse, as far as the action is known.
+    pub fn screen(&self, request: &ScreenRequest) -> Result<Screened, Verdict> {
+        let (ScreenRequest { holder, action, known }, current) = (request, self.current());
+        let (policy, snapshot) = (&current.policy, &current.signed.snapshot);
+        snapshot.revoked.check(&holder.agent_id, action.fingerprint())?;
+        let review = match known {
+            Known::Everything => policy.decide(holder, action, &snapshot.facts)?.review.is_some(),
+            _ => policy.screen(holder, action, &snapshot.facts, *known).map(|()| false)?,
+        };
+        Ok(Screened { review })
     }
 
     /// Mints for `gate`, and gives a repeated request the pass that the first one got.

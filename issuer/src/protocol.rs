@@ -6,8 +6,10 @@ use gate_core::{Action, Holder, SignedSnapshot, Timestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::ReviewState;
+use crate::policy::Known;
 
 pub(crate) const MINT: &str = "/v1/passes";
+pub(crate) const SCREEN: &str = "/v1/screen";
 pub(crate) const SYNC: &str = "/v1/sync";
 pub(crate) const REVIEW_STATUS: &str = "/v1/reviews/status";
 pub(crate) const REVIEW_USED: &str = "/v1/reviews/used";
@@ -30,6 +32,22 @@ pub struct MintRequest {
     /// Open no review, and use no approval. A gate in shadow mode always asks so.
     #[serde(default, rename = "shadow")]
     pub without_review: bool,
+}
+
+/// Asks whether an action could get a pass. Nothing is signed or stored.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct ScreenRequest {
+    pub holder: Holder,
+    pub action: Action,
+    pub known: Known,
+}
+
+/// The answer for an action that is not refused.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Screened {
+    /// It needs a person. This is found out only if everything is known.
+    pub review: bool,
 }
 
 /// Reports a ledger's head, and asks for news.

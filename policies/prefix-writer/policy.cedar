@@ -4,7 +4,7 @@
 @id("add-exports") @quota("exports")
 permit (principal == Agent::"exporter", action in [Action::"put_blob", Action::"copy_blob"], resource)
 when { resource.container == "lake" && resource.name like "exports/*" && context.bytes <= 104857600 }
-when { context.headers.hasTag("if-none-match") && context.headers.getTag("if-none-match") == "*" };
+unless { context.may_replace };
 
 // This is also what lets it copy: a copy needs get_blob on its source.
 @id("read-exports")

@@ -13,6 +13,12 @@ when { resource.container == "reports" };
 permit (principal == Agent::"report-bot", action == Action::"put_blob", resource)
 when { resource.container == "reports" && resource.name like "daily/*" && context.bytes <= 1048576 };
 
+// Writing over a report destroys it as a delete does. An upload with If-None-Match: * cannot.
+@id("replace-with-review") @review("a replaced report cannot be brought back")
+permit (principal == Agent::"report-bot", action == Action::"put_blob", resource)
+when { resource.container == "reports" && resource.name like "daily/*" && context.bytes <= 1048576 }
+when { context.may_replace };
+
 @id("delete-with-review") @review("a deleted report cannot be brought back")
 permit (principal == Agent::"report-bot", action == Action::"delete_blob", resource)
 when { resource.container == "reports" };

@@ -103,16 +103,9 @@ impl Case {
     }
 
     fn action(&self) -> ActionFields {
-        let split = |path: &str| {
-            let mut parts = path.splitn(3, '/');
-            [(); 3].map(|()| parts.next().unwrap_or_default().to_owned())
-        };
-        let mut metadata = BTreeMap::from([
-            ("body_bytes".into(), Field::Number(self.bytes)),
-            ("body_sha256".into(), Field::Text(Digest::of("").to_string())),
-            ("headers".into(), Field::Map(self.headers.clone())),
-            ("query".into(), Field::Map(self.query.clone())),
-        ]);
+        let mut action = action_for(&self.action, &self.resource, self.query.clone());
+        action.metadata.insert("body_bytes".into(), Field::Number(self.bytes));
+        action.metadata.insert("headers".into(), Field::Map(self.headers.clone()));
         if let Some([account, container, name]) = self.source.as_deref().map(split) {
             let source = [
                 ("account", account),
@@ -120,24 +113,39 @@ impl Case {
                 ("name", name),
                 ("requires", "get_blob".into()),
             ];
-            metadata.insert(
-                "source".into(),
-                Field::Map(source.map(|(key, value)| (key.to_owned(), value)).into()),
-            );
+            let source = source.map(|(key, value)| (key.to_owned(), value));
+            action.metadata.insert("source".into(), Field::Map(source.into()));
         }
-        let [account, container, subject] = split(&self.resource);
-        ActionFields {
-            adapter: "policy-test".into(),
-            category: "test".into(),
-            executable: None,
-            metadata,
-            operation: self.action.clone().into(),
-            reversible: false,
-            runtime: "test".into(),
-            schema_version: ACTION_SCHEMA.into(),
-            subject,
-            systems_touched: Vec::new(),
-            target: format!("{account}/{container}"),
-        }
+        action
     }
+}
+
+/// An action on `path` with no body and no headers, which is only ever put to policy.
+pub(super) fn action_for(
+    operation: &str,
+    path: &str,
+    query: BTreeMap<String, String>,
+) -> ActionFields {
+    let [account, container, subject] = split(path);
+    ActionFields {
+        adapter: "policy-test".into(),
+        category: "test".into(),
+        executable: None,
+        metadata: BTreeMap::from([
+            ("body_sha256".into(), Field::Text(Digest::of("").to_string())),
+            ("query".into(), Field::Map(query)),
+        ]),
+        operation: operation.to_owned().into(),
+        reversible: false,
+        runtime: "test".into(),
+        schema_version: ACTION_SCHEMA.into(),
+        subject,
+        systems_touched: Vec::new(),
+        target: format!("{account}/{container}"),
+    }
+}
+
+fn split(path: &str) -> [String; 3] {
+    let mut parts = path.splitn(3, '/');
+    [(); 3].map(|()| parts.next().unwrap_or_default().to_owned())
 }

@@ -5,12 +5,13 @@ use std::error::Error;
 use std::sync::LazyLock;
 
 use cedar_policy::{
-    Authorizer, Context, Decision, Entities, Entity, EntityId, EntityTypeName, EntityUid, PolicyId,
-    Request, RestrictedExpression as Expr,
+    AuthorizationError, Authorizer, Context, Decision, Entities, Entity, EntityId, EntityTypeName,
+    EntityUid, PolicyId, Request, RestrictedExpression as Expr,
 };
 use gate_core::{ActionFields, Holder, Reason, Verdict};
+use serde::{Deserialize, Serialize};
 
-use super::Policy;
+use super::{Policy, blob};
 
 /// The terms on which policy permits an action.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -22,63 +23,77 @@ pub struct Permit {
     pub review: Option<String>,
 }
 
+/// How much of an action is known when policy is asked.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Known {
+    Everything,
+    /// All but the digest of the content.
+    Head,
+    /// Only who does what, and where.
+    Place,
+}
+
 /// One thing that the holder must be allowed to do.
-#[derive(Clone, Copy)]
-struct Question<'a> {
-    operation: &'a str,
+pub(super) struct Question<'a> {
+    pub operation: &'a str,
+    pub weight: Weight,
     /// Account, container and name.
-    resource: [&'a str; 3],
+    pub resource: [&'a str; 3],
     /// The action that supplies `context`. A source is asked about as if it were read alone.
-    action: Option<&'a ActionFields>,
-    source: [&'a str; 3],
-    query: &'a BTreeMap<String, String>,
+    pub action: Option<&'a ActionFields>,
+    pub source: [&'a str; 3],
+    pub query: &'a BTreeMap<String, String>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Weight {
+    NeedsPermit,
+    /// The action only has this operation's effect. A forbid that names the operation holds.
+    MeetsForbids,
 }
 
 impl Policy {
-    /// Asks about the action, whatever else it requires, and its source, under every name that
-    /// each may be taken for. All must be permitted.
-    pub fn decide<'a>(
+    /// Asks every question that the action raises. All must be permitted.
+    pub fn decide(
         &self,
         holder: &Holder,
-        action: &'a ActionFields,
+        action: &ActionFields,
         facts: &BTreeMap<String, String>,
     ) -> Result<Permit, Verdict> {
-        let (account, container) = action.target.split_once('/').unwrap_or((&action.target, ""));
-        let operations = action.list("also_requires").iter().map(String::as_str);
-        let names = |name: &'a str, others| {
-            [name].into_iter().chain(action.list(others).iter().map(String::as_str))
-        };
-        let own = [&*action.operation].into_iter().chain(operations).flat_map(|operation| {
-            names(&action.subject, "also_named").map(move |name| Question {
-                operation,
-                resource: [account, container, name],
-                action: Some(action),
-                source: action.source(),
-                query: action.map("query"),
-            })
-        });
-        // A rule on `context.source` must hold for every reading of the source too.
-        let [source_account, source_container, source_name] = action.source();
-        let sources = || {
-            names(source_name, "source_also_named")
-                .map(|name| [source_account, source_container, name])
-        };
-        let own =
-            own.flat_map(|question| sources().map(move |source| Question { source, ..question }));
-        let source = action.entry("source", "requires").into_iter().flat_map(|operation| {
-            sources().map(move |resource| Question {
-                operation,
-                resource,
-                action: None,
-                source: Default::default(),
-                query: action.map("source_query"),
-            })
-        });
+        self.terms(self.permits(holder, action, facts, Known::Everything)?)
+    }
 
+    /// Refuses an action that would be refused whatever is not `known` of it.
+    pub fn screen(
+        &self,
+        holder: &Holder,
+        action: &ActionFields,
+        facts: &BTreeMap<String, String>,
+        known: Known,
+    ) -> Result<(), Verdict> {
+        self.permits(holder, action, facts, known).map(drop)
+    }
+
+    fn permits(
+        &self,
+        holder: &Holder,
+        action: &ActionFields,
+        facts: &BTreeMap<String, String>,
+        known: Known,
+    ) -> Result<BTreeSet<PolicyId>, Verdict> {
         let mut matched = BTreeSet::new();
-        for question in own.chain(source) {
-            matched.extend(self.ask(holder, &question, facts)?);
+        for question in blob::questions(action) {
+            if question.weight == Weight::NeedsPermit
+                || self.forbids.contains_key(question.operation)
+            {
+                matched.extend(self.ask(holder, &question, facts, known)?);
+            }
         }
+        Ok(matched)
+    }
+
+    fn terms(&self, matched: BTreeSet<PolicyId>) -> Result<Permit, Verdict> {
         let rules = || matched.iter().filter_map(|id| self.rules.get(id));
         let quotas: BTreeSet<_> = rules().filter_map(|rule| rule.quota.as_deref()).collect();
         if quotas.len() > 1 {
@@ -101,6 +116,7 @@ impl Policy {
         holder: &Holder,
         question: &Question,
         facts: &BTreeMap<String, String>,
+        known: Known,
     ) -> Result<Vec<PolicyId>, Verdict> {
         let what = || {
             let path: Vec<_> =
@@ -110,18 +126,40 @@ impl Policy {
         let (request, entities) = self
             .request(holder, question, facts)
             .map_err(|error| denied(format!("cannot evaluate {}: {error}", what())))?;
-        let response = Authorizer::new().is_authorized(&request, &self.set, &entities);
+        let set = match known {
+            Known::Everything => &self.set,
+            Known::Head => &self.before_content,
+            Known::Place => &self.before_head,
+        };
+        let response = Authorizer::new().is_authorized(&request, set, &entities);
+        let counts = |id: &PolicyId| {
+            question.weight == Weight::NeedsPermit
+                || self.forbids.get(question.operation).is_some_and(|named| named.contains(id))
+        };
         // Cedar skips a policy that errors. If that policy is a forbid, skipping would allow.
-        if let Some(error) = response.diagnostics().errors().next() {
-            return Err(denied(format!("a policy failed for {}: {error}", what())));
+        let mut errors = response.diagnostics().errors();
+        match errors
+            .find(|AuthorizationError::PolicyEvaluationError(error)| counts(error.policy_id()))
+        {
+            // A relaxed condition may have lost the guard that the real one has.
+            Some(_) if known != Known::Everything => return Ok(Vec::new()),
+            Some(error) => return Err(denied(format!("a policy failed for {}: {error}", what()))),
+            None => {}
         }
-        let reasons = response.diagnostics().reason();
-        match response.decision() {
-            Decision::Allow => Ok(reasons.cloned().collect()),
-            Decision::Deny => Err(denied(match reasons.map(id_text).collect::<BTreeSet<_>>() {
-                forbids if forbids.is_empty() => format!("no policy permits {}", what()),
-                forbids => format!("policy {} forbids {}", quoted(forbids), what()),
-            })),
+        let reasons =
+            Vec::from_iter(response.diagnostics().reason().filter(|id| counts(id)).cloned());
+        let forbids = || quoted(reasons.iter().map(id_text).collect());
+        match (response.decision(), question.weight, reasons.is_empty()) {
+            (Decision::Allow, ..) | (_, Weight::MeetsForbids, true) => Ok(reasons),
+            (_, Weight::NeedsPermit, true) => Err(denied(format!("no policy permits {}", what()))),
+            (_, Weight::NeedsPermit, false) => {
+                Err(denied(format!("policy {} forbids {}", forbids(), what())))
+            }
+            (_, Weight::MeetsForbids, false) => Err(denied(format!(
+                "policy {} forbids {}, and this request has that effect",
+                forbids(),
+                what()
+            ))),
         }
     }
 
@@ -171,10 +209,13 @@ impl Policy {
 
         let (action, none, mut context) = (question.action, BTreeMap::new(), Vec::new());
         if reads("bytes") {
-            context.push((
-                "bytes".to_owned(),
-                Expr::new_long(action.map_or(0, added_bytes).try_into()?),
-            ));
+            let bytes = action.map_or(0, blob::bytes).try_into().unwrap_or(i64::MAX);
+            context.push(("bytes".to_owned(), Expr::new_long(bytes)));
+        }
+        let flags: [(_, fn(&ActionFields) -> bool); 2] =
+            [("may_replace", blob::may_replace), ("breaks_lease", blob::breaks_lease)];
+        for (name, holds) in flags.into_iter().filter(|(name, _)| reads(name)) {
+            context.push((name.to_owned(), Expr::new_bool(action.is_some_and(holds))));
         }
         if reads("sha256") {
             context.push(text("sha256", action.map_or("", ActionFields::body_sha256)));
@@ -200,12 +241,6 @@ impl Policy {
             Request::new(principal, operation.uid(), target, Context::from_pairs(context)?, None)?;
         Ok((request, Entities::from_entities(entities, None)?))
     }
-}
-
-/// The body, and what a block list copies.
-fn added_bytes(action: &ActionFields) -> u64 {
-    let copied = action.entry("blocks", "copied_bytes").and_then(|bytes| bytes.parse().ok());
-    action.body_bytes().saturating_add(copied.unwrap_or(0))
 }
 
 const PLACE: [&str; 3] = ["account", "container", "name"];

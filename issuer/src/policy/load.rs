@@ -9,7 +9,11 @@ use gate_core::{Digest, files};
 use miette::Diagnostic;
 use serde_json::Value;
 
+use super::relax::relaxed;
 use super::{Policy, Rule, SCHEMA};
+
+/// How far to look for policies in subfolders. A link can make a loop.
+const MAX_DEPTH: u8 = 8;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("{}", .0.join("\n"))]
@@ -26,7 +30,15 @@ impl PolicyErrors {
 pub(crate) struct Sources(Vec<(PathBuf, String)>);
 
 impl Sources {
+    /// A policy in a subfolder is an error, since it may be a forbid that someone relies on.
     pub(crate) fn read(dir: &Path) -> Result<Self, PolicyErrors> {
+        match in_subfolders(dir) {
+            errors if errors.is_empty() => Self::read_beside_subfolders(dir),
+            errors => Err(PolicyErrors(errors)),
+        }
+    }
+
+    fn read_beside_subfolders(dir: &Path) -> Result<Self, PolicyErrors> {
         let unreadable = |error| PolicyErrors::one(files::FileError::at(dir)(error));
         let (mut sources, mut errors) = (Vec::new(), Vec::new());
         for entry in fs::read_dir(dir).map_err(unreadable)? {
@@ -65,6 +77,9 @@ impl Sources {
             .collect();
         let mut policy = Policy {
             set: PolicySet::new(),
+            before_content: PolicySet::new(),
+            before_head: PolicySet::new(),
+            forbids: HashMap::new(),
             rules: HashMap::new(),
             actions: actions
                 .into_iter()
@@ -78,13 +93,22 @@ impl Sources {
         for (path, text) in &self.0 {
             File { path, text }.add_to(&mut policy, &validator, &mut errors);
         }
-        if errors.is_empty() { Ok(policy) } else { Err(PolicyErrors(errors)) }
+        if !errors.is_empty() {
+            return Err(PolicyErrors(errors));
+        }
+        let head = ["breaks_lease", "bytes", "facts", "headers", "may_replace", "query", "source"];
+        policy.before_content = relaxed(&policy.set, &head).map_err(PolicyErrors::one)?;
+        policy.before_head = relaxed(&policy.set, &["facts"]).map_err(PolicyErrors::one)?;
+        Ok(policy)
     }
 }
 
 impl Policy {
+    /// For a tool. A policy in a subfolder, which an issuer refuses, is only a warning here.
     pub fn load(dir: &Path) -> Result<Self, PolicyErrors> {
-        Sources::read(dir)?.compile()
+        let mut policy = Sources::read_beside_subfolders(dir)?.compile()?;
+        policy.warnings.extend(in_subfolders(dir));
+        Ok(policy)
     }
 }
 
@@ -123,6 +147,14 @@ impl File<'_> {
                     &rule.to_json().map_err(|error| error.to_string())?,
                     &mut policy.attributes,
                 );
+                let actions = rule
+                    .entity_literals()
+                    .into_iter()
+                    .filter(|uid| uid.type_name().basename() == "Action");
+                for action in actions.filter(|_| rule.effect() == Effect::Forbid) {
+                    let named = policy.forbids.entry(action.id().unescaped().to_owned());
+                    named.or_default().push(rule.id().clone());
+                }
                 policy.rules.insert(rule.id().clone(), asks);
                 Ok(())
             });
@@ -196,6 +228,27 @@ fn collect_attributes(node: &Value, found: &mut BTreeSet<String>) {
         }
         _ => {}
     }
+}
+
+/// Names one policy in each subfolder that has any.
+fn in_subfolders(dir: &Path) -> Vec<String> {
+    let nested =
+        visible(dir).filter(|path| path.is_dir()).filter_map(|path| policy_below(&path, MAX_DEPTH));
+    nested
+        .map(|path| format!("{}: would be ignored; move it into {}", path.display(), dir.display()))
+        .collect()
+}
+
+fn policy_below(dir: &Path, depth: u8) -> Option<PathBuf> {
+    visible(dir).find_map(|path| match depth.checked_sub(1) {
+        Some(left) if path.is_dir() => policy_below(&path, left),
+        _ => file_name(&path).to_lowercase().ends_with(".cedar").then_some(path),
+    })
+}
+
+fn visible(dir: &Path) -> impl Iterator<Item = PathBuf> {
+    let paths = fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path());
+    paths.filter(|path| !file_name(path).starts_with('.'))
 }
 
 fn file_name(path: &Path) -> String {

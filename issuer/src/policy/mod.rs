@@ -1,11 +1,14 @@
 //! Cedar policy: loading it, asking it, and testing it.
 
+pub(crate) mod blob;
 mod cases;
 mod decide;
 mod load;
+mod reach;
+mod relax;
 
 pub use cases::{CaseResult, run_cases};
-pub use decide::Permit;
+pub use decide::{Known, Permit};
 pub use load::PolicyErrors;
 pub(crate) use load::Sources;
 
@@ -21,6 +24,11 @@ pub const SCHEMA: &str = include_str!("../../../policies/schema.cedarschema");
 #[derive(Debug)]
 pub struct Policy {
     set: PolicySet,
+    /// The set, relaxed for [`Known::Head`] and [`Known::Place`].
+    before_content: PolicySet,
+    before_head: PolicySet,
+    /// For each action, the forbids that name it.
+    forbids: HashMap<String, Vec<PolicyId>>,
     rules: HashMap<PolicyId, Rule>,
     /// The schema's actions by name, each with its group.
     actions: HashMap<String, Entity>,

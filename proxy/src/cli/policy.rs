@@ -1,9 +1,10 @@
 //! `policy` and `shadow`: what a policy would decide.
 
 use std::collections::BTreeMap;
+use std::io::Write;
 use std::path::{Path, PathBuf};
 
-use anyhow::{Context, ensure};
+use anyhow::{Context, bail, ensure};
 use clap::{Args, Subcommand};
 use gate_core::evidence::{Receipt, Scan};
 use gate_core::files::FileError;
@@ -94,13 +95,24 @@ fn cases_below(dir: &Path, depth: u8) -> Result<Vec<PathBuf>, FileError> {
 
 impl Replay {
     fn run(self) -> anyhow::Result<()> {
+        let config = self.selection.file.gate()?;
         let policy = Policy::load(&self.candidate)?;
+        for warning in policy.warnings() {
+            let _ = writeln!(std::io::stderr(), "warning: {}", printable(warning));
+        }
+        let known = config.quotas();
+        if let Some(key) = policy.quotas().into_iter().find(|key| !known.contains_key(*key)) {
+            bail!(
+                "{}: @quota({key:?}) has no [[quotas]] entry in the configuration",
+                self.candidate.display()
+            );
+        }
         let facts = self.fact.iter().map(|fact| {
             fact.split_once('=').map(|(name, value)| (name.to_owned(), value.to_owned()))
         });
         let facts: BTreeMap<_, _> =
             facts.collect::<Option<_>>().context("a fact is written NAME=VALUE")?;
-        let mut reader = State::of(&self.selection.file.gate()?).reader()?;
+        let mut reader = State::of(&config).reader()?;
         let (mut scan, filter) =
             (Scan::new(&mut reader, self.selection.after)?, self.selection.filter());
         let mut listing = Listing::new(

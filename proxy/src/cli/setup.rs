@@ -62,7 +62,7 @@ pub(super) fn check(file: &ConfigFile) -> anyhow::Result<()> {
         }
     };
     let Some(hosted) = hosted else { return say!("ok: {role}, with a remote issuer") };
-    for warning in hosted.policy.warnings() {
+    for warning in hosted.policy.warnings().iter().chain(&hosted.policy.gaps()) {
         say!("warning: {warning}")?;
     }
     say!("ok: {role}; policies: {}, digest {}", hosted.policy.count(), hosted.policy.digest())
