@@ -9,7 +9,9 @@ use gate_core::record::Link;
 use gate_core::{
     PublicKey, Reason, Timestamp, Trust, TrustedIssuer, Verdict, VerifiedPass, Watched,
 };
-use issuer::protocol::{MintRequest, ReviewEnd, ReviewRef, ReviewStatus, SyncRequest};
+use issuer::protocol::{
+    MintRequest, ReviewEnd, ReviewRef, ReviewStatus, ScreenRequest, Screened, SyncRequest,
+};
 use issuer::{Client, ClientError, Issuer};
 use parking_lot::Mutex;
 
@@ -81,6 +83,10 @@ impl Authority {
         authority
     }
 
+    pub fn id(&self) -> &str {
+        self.link.id()
+    }
+
     pub fn is_connected(&self) -> bool {
         self.failure.lock().is_none()
     }
@@ -94,6 +100,15 @@ impl Authority {
             IssuerLink::Local(issuer) => self.trust.adopt(issuer.mint(request).await?),
             IssuerLink::Remote(remote) => {
                 self.trust.verify(Box::pin(remote.client.mint(request)).await.map_err(unavailable)?)
+            }
+        }
+    }
+
+    pub async fn screen(&self, request: &ScreenRequest) -> Result<Screened, Verdict> {
+        match &self.link {
+            IssuerLink::Local(issuer) => issuer.screen(request),
+            IssuerLink::Remote(remote) => {
+                Box::pin(remote.client.screen(request)).await.map_err(unavailable)
             }
         }
     }

@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
 use gate_core::record::Mode;
-use gate_core::{Bindings, PublicKey, SystemClock, Trust, TrustedIssuer};
+use gate_core::{Bindings, Digest, PublicKey, Purpose, SystemClock, Trust, TrustedIssuer};
 use issuer::Store;
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
@@ -236,6 +236,7 @@ fn assemble(config: Config, inputs: Inputs) -> anyhow::Result<Gate> {
         metrics: GateMetrics::new(exporter, config.mode)?,
         issuer_metrics,
         drain,
+        lease_secret: Digest::of(state.gate_key()?.sign(Purpose::Record, Digest::of("lease ids"))),
         config,
     })
 }

@@ -18,7 +18,6 @@ pub const RECORDED_HEADERS: &[&str] = &[
     "x-ms-delete-type-permanent",
     "x-ms-encryption-scope",
     "x-ms-error-code",
-    "x-ms-lease-id",
     "x-ms-lease-time",
     "x-ms-snapshot",
     "x-ms-version-id",

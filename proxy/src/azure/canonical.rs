@@ -12,15 +12,23 @@ use super::headers::Relevant;
 use super::operations::Group;
 use super::table::COPY_SOURCE;
 use super::{
-    Addressing, Checksums, Handling, Operation, Place, Sum, Unsupported, invalid, listing, names,
-    unsupported, versions,
+    Addressing, Checksums, Handling, Operation, Outgoing, Place, Sum, Unsupported, invalid,
+    listing, names, unsupported, versions,
 };
 
 const ADAPTER: &str = "zerogate.azure-blob.v1";
 pub(super) const SCOPE: &str = "x-ms-encryption-scope";
 const STORED_MD5: &str = "x-ms-blob-content-md5";
 /// Bound by digest only.
-pub(super) const SECRET_HEADERS: [&str; 2] = ["x-ms-encryption-key", "x-ms-source-encryption-key"];
+pub(super) const SECRET_HEADERS: [&str; 5] = [
+    "x-ms-encryption-key",
+    "x-ms-source-encryption-key",
+    LEASE_ID,
+    PROPOSED_LEASE_ID,
+    "x-ms-source-lease-id",
+];
+const LEASE_ID: &str = "x-ms-lease-id";
+pub(super) const PROPOSED_LEASE_ID: &str = "x-ms-proposed-lease-id";
 /// Dropping one of these when empty would aim the request at something else.
 const NEVER_EMPTY: &[&str] = &["copyid", "deletetype", "prevsnapshot", "snapshot", "versionid"];
 /// Setting one of these on an ordinary write needs the administrative action too.
@@ -70,8 +78,33 @@ pub struct Extras {
     pub checksums: Checksums,
     /// The upstream id of a block that is copied.
     pub block_id: Option<String>,
+    /// The id for a new lease, where the caller leaves the choice open.
+    pub(super) new_lease: Option<String>,
     /// The headers that the action holds only as digests.
     pub(super) secrets: Vec<(&'static str, String)>,
+}
+
+impl Extras {
+    /// The id that the answer to a lease call names. No record holds one, so a retry gets it from
+    /// its own request. If the caller proposes none, `choose` must give a retry the same one.
+    pub fn lease_id(
+        &mut self,
+        action: &Action,
+        choose: impl FnOnce() -> Option<u128>,
+    ) -> Option<String> {
+        let secret = |wanted| {
+            self.secrets.iter().find(|(name, _)| *name == wanted).map(|(_, id)| id.clone())
+        };
+        match action.entry("headers", "x-ms-lease-action")? {
+            "renew" => secret(LEASE_ID),
+            "acquire" if secret(PROPOSED_LEASE_ID).is_none() => {
+                self.new_lease = choose().map(super::guid);
+                self.new_lease.clone()
+            }
+            "acquire" | "change" => secret(PROPOSED_LEASE_ID),
+            _ => None,
+        }
+    }
 }
 
 /// A request that is understood, short of its body.
@@ -89,6 +122,8 @@ pub struct Request {
     query: BTreeMap<String, String>,
     source: Option<(Place, &'static str)>,
     source_query: BTreeMap<String, String>,
+    /// The version of the source, where that is bound.
+    source_state: BTreeMap<String, String>,
     /// How a block list arranges what is not in its body.
     blocks: BTreeMap<String, String>,
 }
@@ -191,6 +226,7 @@ pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported
         query,
         source,
         source_query,
+        source_state: BTreeMap::new(),
         blocks: BTreeMap::new(),
     })
 }
@@ -285,6 +321,58 @@ impl Request {
         Self { blocks, ..self }
     }
 
+    pub fn has_source(&self) -> bool {
+        self.source.is_some()
+    }
+
+    /// The read that shows which version of its source the request would take.
+    pub fn read_source(&self) -> Option<Outgoing> {
+        let (place, _) = self.source.as_ref()?;
+        let container = place.name.is_empty().then_some(("restype", "container"));
+        let version = self.source_query.iter().map(|(name, value)| (name.as_str(), value.as_str()));
+        let mut read = Outgoing::read("HEAD", place, &Vec::from_iter(version.chain(container)));
+        let secrets = self.extras.secrets.iter().map(|(name, value)| (*name, value));
+        let plain = self.headers.iter().map(|(name, value)| (name.as_str(), value));
+        for (name, value) in plain.filter(|(name, _)| !SECRET_HEADERS.contains(name)).chain(secrets)
+        {
+            if let Some(rest) = name.strip_prefix("x-ms-source-encryption-") {
+                read.set_header(&format!("x-ms-encryption-{rest}"), value);
+            }
+        }
+        Some(read)
+    }
+
+    pub fn with_source_state(self, etag: &str, bytes: Option<&str>) -> Self {
+        let state = [("etag", etag), ("bytes", bytes.unwrap_or("0"))];
+        Self {
+            source_state: state.map(|(name, value)| (name.to_owned(), value.to_owned())).into(),
+            ..self
+        }
+    }
+
+    /// The action as far as the head shows it. Its digest is empty.
+    pub fn into_unread_action(mut self, body_bytes: u64) -> Result<Action, Unsupported> {
+        if self.operation.handling == Handling::CommitBlocks && self.blocks.is_empty() {
+            self.confirm_md5();
+        }
+        let mut fields = ActionFields::clone(&self.into_action(body_bytes, Digest::default())?.0);
+        fields.metadata.insert("body_sha256".into(), Field::Text(String::new()));
+        freeze(fields)
+    }
+
+    /// For a block, the two actions that its list may turn out to be: an upload, and an append.
+    pub fn possible_commits(&self) -> Result<[Action; 2], Unsupported> {
+        let operation =
+            Operation::for_action("put_block_list", &self.place).unwrap_or(self.operation);
+        let list = Self { operation, headers: BTreeMap::new(), ..self.clone() };
+        Ok([list.clone().into_unread_action(0)?, list.arranging_unseen().into_unread_action(0)?])
+    }
+
+    /// Makes a block list a `put_block_list` before its layout is known.
+    pub fn arranging_unseen(self) -> Self {
+        self.arranging([("layout_sha256".into(), String::new())].into())
+    }
+
     /// The action that sends a body of this size and digest. For a block list, the body is the
     /// content of its new blocks.
     pub fn into_action(
@@ -320,6 +408,7 @@ impl Request {
             ("query", self.query),
             ("source", source.map(|(key, value)| (key.to_owned(), value)).collect()),
             ("source_query", self.source_query),
+            ("source_state", self.source_state),
         ];
 
         let mut fields = base(operation.name, operation.group.as_str(), self.place);

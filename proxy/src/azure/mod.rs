@@ -25,8 +25,8 @@ pub use answers::{RECORDED_HEADERS, implied_headers};
 pub use canonical::{Extras, Head, Request, add_implied, parse, placeholder};
 pub use checksum::{Checksums, Hasher, Sum};
 pub use operations::{
-    Handling, Operation, changes_nothing_unanswered, has_one_winner, is_about_whole_blob,
-    is_condition,
+    Handling, Operation, changes_nothing_unanswered, has_one_winner, has_unbound_source,
+    is_about_whole_blob, is_condition,
 };
 pub use rebuild::{Outgoing, Source, passthrough, rebuild};
 pub use signing::SharedKey;
@@ -38,7 +38,11 @@ pub const DEFAULT_VERSION: &str = "2023-11-03";
 
 /// An id in the form of the service's own.
 pub fn random_guid() -> String {
-    let hex = format!("{:032x}", rand::random::<u128>());
+    guid(rand::random())
+}
+
+fn guid(bits: u128) -> String {
+    let hex = format!("{bits:032x}");
     [&hex[..8], &hex[8..12], &hex[12..16], &hex[16..20], &hex[20..]].join("-")
 }
 

@@ -162,6 +162,14 @@ pub fn changes_nothing_unanswered(action: &ActionFields) -> bool {
         || matches!(method, Some(Field::Text(method)) if method == "GET" || method == "HEAD")
 }
 
+/// Whether `action` takes from a source that could change after a person has looked at it.
+pub fn has_unbound_source(action: &ActionFields) -> bool {
+    (action.entry("source", "requires") == Some("get_blob")
+        || action.operation == "rename_container")
+        && action.entry("source_query", "snapshot").is_none()
+        && action.map("source_state").is_empty()
+}
+
 /// Whether `action` is aimed at the blob itself, and not only at snapshots or a version of it.
 pub fn is_about_whole_blob(action: &ActionFields) -> bool {
     action.map("query").is_empty()

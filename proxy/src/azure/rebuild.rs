@@ -3,7 +3,7 @@
 use gate_core::ActionFields;
 
 use super::address::{encode_pairs, parse_query, sas_field};
-use super::canonical::{SCOPE, SECRET_HEADERS, secret_digest};
+use super::canonical::{PROPOSED_LEASE_ID, SCOPE, SECRET_HEADERS, secret_digest};
 use super::table::COPY_SOURCE;
 use super::{
     Addressing, DEFAULT_VERSION, Extras, Handling, Head, Operation, Place, Sum, Unsupported,
@@ -92,20 +92,27 @@ impl Outgoing {
     pub fn into_block_list(mut self, base: Option<&str>) -> Self {
         self.query.retain(|(name, _)| name != "comp");
         self.query.push(("comp".into(), "blocklist".into()));
-        // A caller's own condition stays, unless `base` meets it. It then fails, as it should.
-        let bare = |etag: &str| etag.trim().trim_matches('"').to_owned();
-        let met_by = |base| {
-            self.header("if-match").is_none_or(|wanted| wanted == "*" || bare(wanted) == bare(base))
-        };
-        if let Some(base) = base.filter(|base| met_by(base)) {
-            self.remove_header("if-match");
-            self.set_header("if-match", base);
-        }
+        self.require_match("if-match", base);
         for name in ["x-ms-blob-type", "content-type", Sum::MD5, Sum::CRC64] {
             self.remove_header(name);
         }
         self.set_header("content-type", "application/xml");
         self
+    }
+
+    /// Makes `etag` the condition in `header`. A caller's own stays unless `etag` meets it, and
+    /// then fails as it should.
+    fn require_match(&mut self, header: &str, etag: Option<&str>) {
+        let bare = |etag: &str| etag.trim().trim_matches('"').to_owned();
+        let meets = |etag| {
+            self.header(header).is_none_or(|wanted| {
+                wanted == "*" || wanted.split(',').any(|one| bare(one) == bare(etag))
+            })
+        };
+        if let Some(etag) = etag.filter(|etag| meets(etag)) {
+            self.remove_header(header);
+            self.set_header(header, etag);
+        }
     }
 
     /// The Put Block that stages `id` for this list.
@@ -232,6 +239,7 @@ pub fn rebuild(action: &ActionFields, extras: &Extras) -> Result<Outgoing, Unsup
         }
     }
     headers.push(("x-ms-version".to_owned(), extras.version.clone()));
+    headers.extend(extras.new_lease.clone().map(|id| (PROPOSED_LEASE_ID.to_owned(), id)));
     headers.extend(extras.checksums.0.iter().map(|(name, sum)| ((*name).to_owned(), sum.clone())));
     if operation.handling == Handling::Document {
         headers.push(("content-type".to_owned(), "application/xml".to_owned()));
@@ -239,7 +247,11 @@ pub fn rebuild(action: &ActionFields, extras: &Extras) -> Result<Outgoing, Unsup
 
     let source = Source::of(action);
     let method = operation.methods.first().copied().unwrap_or_default().to_owned();
-    Ok(Outgoing { path: place.path(), account: place.account, method, query, headers, source })
+    let version = action.entry("source_state", "etag").filter(|_| source.is_some());
+    let mut request =
+        Outgoing { path: place.path(), account: place.account, method, query, headers, source };
+    request.require_match("x-ms-source-if-match", version);
+    Ok(request)
 }
 
 /// Shadow mode's version of a request that is not understood: as it came, less its credentials.

@@ -1,10 +1,11 @@
 //! A batch has no authority of its own. Each part is judged, receipted, sent and answered alone.
 
 use futures_util::{FutureExt, StreamExt};
+use parking_lot::Mutex;
 
 use super::passes::PASS_HEADER;
 use super::reply::Reply;
-use super::{Call, Gate};
+use super::{Call, Gate, Gone};
 use crate::azure::batch::{self, Part};
 use crate::azure::{self, Head, Request, Unsupported};
 use crate::config::Size;
@@ -22,12 +23,14 @@ impl Gate {
         call: Call<'_>,
         batch: &Request,
         body: &Body,
+        gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
         let text = body.whole("the batch", Size(batch::MAX_BYTES)).await?;
         let content_type = batch.content_type.as_deref().unwrap_or_default();
         let parts = batch::split(content_type, &text, self.config.limits.batch_parts.into())?;
+        let gone = Mutex::new(gone);
         let answers: Vec<_> =
-            parts.iter().map(|part| self.part(call, batch, part).boxed()).collect();
+            parts.iter().map(|part| self.part(call, batch, part, &gone).boxed()).collect();
         let replies: Vec<_> =
             futures_util::stream::iter(answers).buffered(PARALLEL_PARTS).collect().await;
 
@@ -39,7 +42,13 @@ impl Gate {
         Ok(Reply { tells, ..reply })
     }
 
-    async fn part(&self, outer: Call<'_>, batch: &Request, part: &Part<'_>) -> Reply {
+    async fn part(
+        &self,
+        outer: Call<'_>,
+        batch: &Request,
+        part: &Part<'_>,
+        gone: &Mutex<Gone<'_>>,
+    ) -> Reply {
         // Some clients leave the account out of a part's path, even in path style.
         let prefix = format!("/{}", batch.place.account);
         let named = outer.addressing.hosted().is_some()
@@ -50,7 +59,8 @@ impl Gate {
             head.headers.extend(outer.head.values(name).map(|value| (name, value)));
         }
 
-        let (call, body, gone) = (Call { head: &head, ..outer }, Body::default(), &mut || false);
+        let (call, body, gone) =
+            (Call { head: &head, ..outer }, Body::default(), &mut || gone.lock()());
         let judged = match azure::parse(&head, call.addressing) {
             Ok(request) if belongs(&request, batch) => self.act(call, request, &body, gone).await,
             Ok(_) => {

@@ -1,12 +1,12 @@
 //! Put Block List: one action and one receipt for all of its blocks.
 
-use gate_core::record::{Mode, RequestNote};
-use gate_core::{Action, Reason, Verdict};
-use issuer::protocol::MintRequest;
+use gate_core::record::Mode;
+use gate_core::{Reason, Verdict};
+use issuer::policy::Known;
 
 use super::blocks::{upload_key, with_sums};
-use super::passes::PASS_HEADER;
 use super::reply::Reply;
+use super::screen::is_final;
 use super::{Call, Gate, Gone};
 use crate::azure::blocks::{self, Entry, Layout, MAX_LIST_BYTES, Staged, StagedAs, Tag};
 use crate::azure::{Request, Unsupported};
@@ -68,38 +68,30 @@ impl Gate {
         let key = call.stage(&request.place);
         let (picked, content) = self.pick(call, &key, list, Some(&request)).await?;
         let whole = picked.is_whole();
-        let stated = if whole { request.stated_md5() } else { Default::default() };
-        let (body, md5_holds) = content.hash(stated).await?;
-        let mut denial = None;
-        if whole && md5_holds {
-            request.confirm_md5();
-        } else if !whole && self.config.mode == Mode::Enforce {
-            // Looking at the stored blob tells the caller about it, so policy is asked first.
-            let unseen =
-                request.clone().arranging([("layout_sha256".into(), String::new())].into());
-            let (action, _) = unseen.into_action(body.size(), body.sha256())?;
-            denial = self.denial(call, &action).await.map(|verdict| (action, verdict));
-        }
-        // A pass in the header may be from an issuer that is not ours to ask.
-        let has_pass = call.head.values(PASS_HEADER).next().is_some();
-        let layout = match &denial {
-            Some((action, verdict)) if !has_pass => {
-                return Ok(self.deny(call, action, verdict).await);
+        // Hashing costs time, and looking at the stored blob tells the caller about it.
+        if !whole || content.size() > self.config.limits.memory_per_body.0 {
+            let unseen = if whole { request.clone() } else { request.clone().arranging_unseen() };
+            let action = unseen.into_unread_action(content.size())?;
+            let denial = self.denial(call, &action, Known::Head).await;
+            if let Some(refusal) =
+                self.deny(call, &action, denial.filter(|verdict| !whole || is_final(verdict))).await
+            {
+                return Ok(refusal);
             }
-            _ => self.lay_out(&key, picked).await,
-        };
-        let layout = match (layout, &denial) {
-            (Err(_), Some((action, verdict))) => return Ok(self.deny(call, action, verdict).await),
-            (layout, _) => layout?,
-        };
+        }
+        let layout = self.lay_out(&key, picked).await?;
         if let Some(id) = layout.outside() {
             let detail = format!(
                 "the block {id:?} was staged around the gate, so its bytes cannot be judged"
             );
             return Err(Unsupported { detail, code: Some("InvalidBlockList") }.into());
         }
+        let stated = if whole { request.stated_md5() } else { Default::default() };
+        let (body, md5_holds) = content.hash(stated).await?;
         if !whole {
             request = request.arranging(layout.binding());
+        } else if md5_holds {
+            request.confirm_md5();
         }
         let upload = Upload { layout, body, spool: (&self.spool, call.holder) };
         self.govern(call, request, Sent::InBlocks(&upload), gone).await
@@ -147,25 +139,5 @@ impl Gate {
         self.spool.end_stage(key, Ending::Committed { list: list.sha256(), answered });
         // A note that stays can only refuse a list.
         let _ = self.ledger.forget_parts(upload_key(key)).await;
-    }
-
-    /// Why the issuer would give no pass for `action`, whatever a person said.
-    async fn denial(&self, call: Call<'_>, action: &Action) -> Option<Verdict> {
-        let request = MintRequest {
-            operation_id: gate_core::random_id("op"),
-            without_review: true,
-            ..self.mint_request(call, action)
-        };
-        self.authority
-            .mint(&request)
-            .await
-            .err()
-            .filter(|verdict| verdict.reason != Reason::ApprovalRequired)
-    }
-
-    async fn deny(&self, call: Call<'_>, action: &Action, verdict: &Verdict) -> Reply {
-        let receipt = self.record_refusal(call, action, verdict, RequestNote::default()).await;
-        self.announce(call, Some(action), verdict, receipt);
-        Reply::refusal(verdict, receipt)
     }
 }

@@ -52,6 +52,7 @@ impl Gate {
             );
         };
         request.extras.block_id = Some(upstream_id);
+        let request = self.bind_source(call, request).await?;
         let (action, _) = request.clone().into_action(body.size(), body.sha256())?;
         let reply = self.govern(call, request.clone(), Sent::Whole(body), gone).await?;
         if !reply.head.status.is_success() {

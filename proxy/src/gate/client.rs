@@ -119,7 +119,15 @@ impl Client {
         Ok(())
     }
 
-    fn declared_length(&self) -> Option<u64> {
+    /// Reads past a body that is refused. Most clients see no answer before they have sent it all.
+    pub(super) async fn skip_body(&mut self) {
+        if !self.expects_continue() {
+            let skipped = timeout(self.patience.0, self.session.drain_request_body()).await;
+            self.broken = !matches!(skipped, Ok(Ok(())));
+        }
+    }
+
+    pub(super) fn declared_length(&self) -> Option<u64> {
         self.session.get_header(CONTENT_LENGTH)?.to_str().ok()?.trim().parse().ok()
     }
 

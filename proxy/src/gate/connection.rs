@@ -141,6 +141,7 @@ impl Gate {
             secure,
             holder: &proof.holder,
             arrived,
+            buffered: arrived,
         };
         let slot = self.in_flight.reserve(call.holder, 1).map_err(|limit| self.crowded(limit));
         let handled = match slot.as_ref().map_err(Problem::clone).and(sound) {

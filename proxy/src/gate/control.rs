@@ -86,6 +86,11 @@ impl Gate {
             head.headers.push(("x-ms-blob-type", b"BlockBlob"));
             azure::parse(&head, addressing).map_err(|_| unsupported)
         })?;
+        let request = if request.has_source() {
+            self.bind_source_for_review(call, request).await?
+        } else {
+            request
+        };
         let (action, extras) = request.into_action(intent.body_bytes, intent.digest()?)?;
 
         let request = MintRequest {

@@ -12,15 +12,17 @@ mod passes;
 mod reconciler;
 mod record;
 mod reply;
+mod screen;
 mod shadow;
+mod source;
 mod tunnel;
 
 use std::sync::Arc;
 use std::time::Instant;
 
-use gate_core::Holder;
 use gate_core::ledger::{Attempt, Ledger};
 use gate_core::record::{Mode, RequestNote};
+use gate_core::{Digest, Holder};
 
 use self::client::Client;
 use self::passes::Authorized;
@@ -52,6 +54,8 @@ pub struct Gate {
     pub metrics: GateMetrics,
     pub issuer_metrics: Option<IssuerMetrics>,
     pub drain: Drain,
+    /// The same in all gates of one ledger, and known to nobody else.
+    pub lease_secret: Digest,
 }
 
 /// One request of an authenticated holder. A batch makes one for each part.
@@ -63,6 +67,8 @@ struct Call<'a> {
     secure: bool,
     holder: &'a Arc<Holder>,
     arrived: Instant,
+    /// When the body was in. All the parts of a batch wait for a person from this one moment.
+    buffered: Instant,
 }
 
 /// Says whether the caller has hung up.
@@ -90,12 +96,21 @@ impl Gate {
             }
             Err(_) => Checksums::default(),
         };
+        if let Ok(request) = &request
+            && request.operation.handling != Handling::Plain
+            && let Some(refusal) =
+                Box::pin(self.screen_head(call, request, client.declared_length())).await?
+        {
+            client.skip_body().await;
+            return Ok(refusal);
+        }
         let block = request.as_ref().ok().filter(|request| request.operation.comp == "block");
         let _arriving =
             block.map(|block| self.spool.expect_block(&call.stage(&block.place))).transpose()?;
         let body = client.buffer(&self.spool, call.holder, checksums).await?;
         self.metrics.buffer.observe(call.arrived.elapsed().as_secs_f64());
 
+        let call = Call { buffered: Instant::now(), ..call };
         // The rarer paths are boxed, to keep the future of the common one small.
         let gone = &mut || client.is_gone();
         let understood = match request {
@@ -105,7 +120,7 @@ impl Gate {
                 Handling::CommitBlocks => {
                     Box::pin(self.commit_blocks(call, request, &body, gone)).await
                 }
-                Handling::Batch => Box::pin(self.batch(call, &request, &body)).await,
+                Handling::Batch => Box::pin(self.batch(call, &request, &body, gone)).await,
                 _ if request.operation.name == "get_block_list" => {
                     Box::pin(self.list_blocks(call, request, &body, gone)).await
                 }
@@ -130,6 +145,11 @@ impl Gate {
         body: &Body,
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
+        let request = if request.has_source() {
+            Box::pin(self.bind_source(call, request)).await?
+        } else {
+            request
+        };
         let discards =
             (request.discards_blocks() && self.spool.has_stages()).then(|| request.place.clone());
         let reply = self.govern(call, request, Sent::Whole(body), gone).await?;
@@ -157,27 +177,30 @@ impl Gate {
     ) -> Result<Reply, Problem> {
         let (account, effect, body) =
             (request.place.account.clone(), request.effect(), sent.body());
-        let (action, extras) = request.into_action(body.size(), body.sha256())?;
+        let (action, mut extras) = request.into_action(body.size(), body.sha256())?;
         let credentials = self.upstream.credentials(&account, Source::of(&action).as_ref()).await?;
         credentials.check_version(&extras.version)?;
         // A recorded answer must not stand for blocks that were never sent.
         let form = match sent {
             Sent::InBlocks(upload) => Some(upload.layout.digest()),
-            Sent::Whole(_) => extras.block_id.as_ref().map(gate_core::Digest::of),
+            Sent::Whole(_) => extras.block_id.as_ref().map(Digest::of),
         };
-        let attempt = Attempt::in_form(
-            action,
-            call.holder.clone(),
-            effect,
-            call.note(&extras.version)?,
-            form,
-        );
+        let note = call.note(&extras.version)?;
+        let lease_id = extras.lease_id(&action, || {
+            let claim = call.holder.claim(action.fingerprint());
+            let id = Digest::of_parts(&[&self.lease_secret.0, &claim.0, &note.idempotency_key?.0]);
+            id.0.first_chunk().copied().map(u128::from_be_bytes)
+        });
+        let attempt = Attempt::in_form(action, call.holder.clone(), effect, note, form);
         Ok(match self.authorize(call, &attempt, body, gone).await {
             Authorized::Send(admission) => {
                 self.deliver(call, admission, Payload::Action(&extras, sent), credentials, gone)
                     .await
             }
-            Authorized::Done(reply) => reply,
+            Authorized::Done(reply) => match lease_id {
+                Some(id) if reply.head.status.is_success() => reply.with("x-ms-lease-id", id),
+                _ => reply,
+            },
         })
     }
 }
@@ -200,7 +223,7 @@ impl<'a> Call<'a> {
         let key = self.single("idempotency-key")?.filter(|key| !key.is_empty());
         Ok(RequestNote {
             api_version: Some(api_version.to_owned()),
-            idempotency_key: key.map(gate_core::Digest::of),
+            idempotency_key: key.map(Digest::of),
             preparing: false,
         })
     }

@@ -118,6 +118,11 @@ impl Gate {
         }
     }
 
+    /// The request's own pass, if it has one that a trusted issuer signed.
+    pub(super) fn header_pass(&self, call: Call) -> Option<VerifiedPass> {
+        self.authority.trust.verify(self.decode(call.single(PASS_HEADER).ok()??).ok()?).ok()
+    }
+
     fn decode(&self, header: &[u8]) -> Result<SignedPass, Verdict> {
         let limits = &self.config.limits;
         let malformed = |detail: String| Verdict::new(Reason::PassMalformed, detail);
@@ -299,7 +304,8 @@ impl Gate {
             not_before: None,
             scope: None,
             preview: None,
-            without_review: self.config.mode == Mode::Shadow,
+            // Policy may have changed since it said that this copy needs no person.
+            without_review: self.config.mode == Mode::Shadow || azure::has_unbound_source(action),
         }
     }
 
@@ -322,6 +328,16 @@ impl Gate {
             match &minted {
                 Err(Verdict { reason: Reason::ApprovalRequired, review: Some(id), .. })
                     if self.await_decision(call, id, gone).await => {}
+                // A part of a batch may get its turn long after the caller has given up.
+                Ok(pass)
+                    if let Some(approval) = &pass.authority.approval
+                        && call.buffered.elapsed() > REVIEW_POLL
+                        && gone() =>
+                {
+                    let detail = "it is approved, but its caller has hung up";
+                    return Err(Verdict::new(Reason::ApprovalRequired, detail)
+                        .with_review(&approval.review));
+                }
                 _ => return minted,
             }
         }
@@ -329,14 +345,13 @@ impl Gate {
 
     /// Whether a person decided the review within `review.hold`.
     async fn await_decision(&self, call: Call<'_>, id: &str, gone: Gone<'_>) -> bool {
-        let (started, review) =
-            (Instant::now(), ReviewRef { id: id.to_owned(), holder: (**call.holder).clone() });
+        let review = ReviewRef { id: id.to_owned(), holder: (**call.holder).clone() };
         while let Some(left) = self
             .config
             .review
             .hold
             .0
-            .checked_sub(started.elapsed())
+            .checked_sub(call.buffered.elapsed())
             .filter(|_| !self.drain.has_begun())
         {
             tokio::time::sleep(left.min(REVIEW_POLL)).await;

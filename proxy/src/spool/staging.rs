@@ -290,6 +290,11 @@ impl Spool {
         own.map(|((_, blob), _)| blob.name.clone()).collect()
     }
 
+    /// Whether an upload to this blob is under way.
+    pub fn is_staging(&self, key: &StageKey) -> bool {
+        self.staging.stages.lock().get(key).is_some_and(|stage| stage.ending.is_none())
+    }
+
     pub fn has_stages(&self) -> bool {
         !self.staging.stages.lock().is_empty()
     }
