@@ -1,4 +1,4 @@
-"""The recorder's stand-in for Put Block From URL, with no gate before it."""
+"""The recorder's stand-in for puts from a URL, with no gate before it."""
 
 import datetime
 
@@ -10,7 +10,7 @@ from harness.azurite import ACCOUNT, KEYS, OTHER_ACCOUNT
 from helpers import content
 
 
-def test_a_block_is_staged_from_a_source_that_has_its_own_credential(upstream, store, box):
+def test_a_block_or_blob_is_put_from_a_source_that_has_its_own_credential(upstream, store, box):
     def client(key):
         url = f"http://127.0.0.1:{upstream.port}/{ACCOUNT}"
         return BlobClient(url, box, "copy", credential={"account_name": ACCOUNT, "account_key": key}, retry_total=0)
@@ -26,3 +26,5 @@ def test_a_block_is_staged_from_a_source_that_has_its_own_credential(upstream, s
         client(KEYS[OTHER_ACCOUNT]).stage_block_from_url("a", f"{source.url}?{sas}")
     copy.commit_block_list(["a", "b"])
     assert content(store, "copy") == b"2340123456789"
+    copy.upload_blob_from_url(f"{source.url}?{sas}", overwrite=True)
+    assert content(store, "copy") == b"0123456789"

@@ -3,6 +3,7 @@
 import contextlib
 import http.client
 import io
+import re
 import socket
 import socketserver
 import struct
@@ -14,16 +15,12 @@ from urllib.parse import parse_qs, urlsplit
 from .service import send
 from .shared_key import send_signed
 
-# What the headers of Put Block From URL become on the read of its source, and on the Put Block.
+# What the headers of a put from a URL become on the read of its source.
 SOURCE_HEADERS = {
     "x-ms-version": "x-ms-version",
     "x-ms-copy-source-authorization": "authorization",
     "x-ms-source-range": "x-ms-range",
     **{f"x-ms-source-if-{it}": f"if-{it}" for it in ["match", "none-match", "modified-since", "unmodified-since"]},
-}
-BLOCK_HEADERS = {
-    "x-ms-source-content-md5": "content-md5",
-    **{name: name for name in ["x-ms-version", "x-ms-client-request-id", "x-ms-lease-id"]},
 }
 
 
@@ -76,7 +73,7 @@ class _Counting(io.RawIOBase):
 
 
 class Recorder(socketserver.ThreadingTCPServer):
-    """Passes each request on to the port `backend`, and plays Put Block From URL, which Azurite lacks."""
+    """Passes each request on to the port `backend`, and plays Put Block and Put Blob From URL, which Azurite lacks."""
 
     daemon_threads = True
     request_queue_size = 256
@@ -156,12 +153,16 @@ class Recorder(socketserver.ThreadingTCPServer):
             response = backend.getresponse()
             body = response.read()
         # Azurite checks the request's credential before it says that it lacks the operation.
-        if response.status == 501 and parse_qs(urlsplit(request.target).query).get("comp") == ["block"]:
-            return self._put_block_from_url(request)
+        put = parse_qs(urlsplit(request.target).query).get("comp") in (None, ["block"])
+        if response.status == 501 and put and request.header("x-ms-copy-source"):
+            return self._put_from_url(request)
         return _relayed(response.status, response.headers, body)
 
-    def _put_block_from_url(self, request: Received) -> bytes:
-        """Reads the source from the backend, whatever host it names, and as in Azure only with its own credential."""
+    def _put_from_url(self, request: Received) -> bytes:
+        """Reads the source from the backend, whatever host it names, and as in Azure only with its own credential.
+
+        Unlike Azure, it does not give a new blob the source's properties.
+        """
         headers = {name.lower(): value for name, value in request.headers}
         source = urlsplit(headers["x-ms-copy-source"])
         asked = {plain: headers[name] for name, plain in SOURCE_HEADERS.items() if name in headers}
@@ -172,6 +173,8 @@ class Recorder(socketserver.ThreadingTCPServer):
             error = b"<Error><Code>CannotVerifyCopySource</Code><Message>The source was not read.</Message></Error>"
             said = {"content-type": "application/xml", "x-ms-error-code": "CannotVerifyCopySource"}
             return raw_response(status, said, error)
-        kept = {plain: headers[name] for name, plain in BLOCK_HEADERS.items() if name in headers}
-        staged = send_signed(self.backend, "PUT", request.target, read.body, kept)
-        return _relayed(staged.status, staged.headers, staged.body)
+        kept = {name: value for name, value in headers.items() if re.match("if-|x-ms-(?!source-|copy-)", name)}
+        if md5 := headers.get("x-ms-source-content-md5"):
+            kept["content-md5"] = md5
+        put = send_signed(self.backend, "PUT", request.target, read.body, kept)
+        return _relayed(put.status, put.headers, put.body)
