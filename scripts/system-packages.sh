@@ -4,10 +4,13 @@ set -euo pipefail
 
 missing=()
 for need in prometheus:prometheus promtool:prometheus rclone:rclone chromium:chromium strace:strace \
-    nft:nftables ip:iproute2 setpriv:util-linux; do
+    nft:nftables ip:iproute2 setpriv:util-linux restic:restic; do
     command -v "${need%:*}" >/dev/null || missing+=("${need#*:}")
 done
 command -v initdb >/dev/null || compgen -G '/usr/lib/postgresql/*/bin/initdb' >/dev/null || missing+=(postgresql)
+# azcopy links to it.
+compgen -G '/usr/lib*/libsecret-1.so.0' >/dev/null || compgen -G '/usr/lib/*/libsecret-1.so.0' >/dev/null ||
+    missing+=(libsecret-1-0)
 [ ${#missing[@]} -gt 0 ] || exit 0
 
 if ! command -v apt-get >/dev/null; then
