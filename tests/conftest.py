@@ -1,6 +1,7 @@
 import itertools
 import os
 import re
+import shutil
 import uuid
 from pathlib import Path
 
@@ -10,6 +11,7 @@ from harness.azurite import Azurite
 from harness.gate import Gate
 from harness.issuer import Issuer
 from harness.postgres import Postgres
+from harness.process import TOOLS
 from harness.recorder import Recorder
 from harness.service import ALLOW_ALL, merged, zerogate
 
@@ -34,6 +36,24 @@ def postgres():
     server = Postgres()
     yield server
     server.stop()
+
+
+@pytest.fixture(scope="session")
+def azcopy_folder(tmp_path_factory):
+    """Holds `azcopy`, which npm installs under another name and not as executable."""
+    folder = tmp_path_factory.mktemp("bin")
+    shutil.copy(TOOLS / "node/node_modules/@azure-tools/azcopy-linux/dist/bin/azcopy_linux_amd64", folder / "azcopy")
+    (folder / "azcopy").chmod(0o755)
+    yield folder
+    shutil.rmtree(folder)
+
+
+@pytest.fixture
+def programs(azcopy_folder, tmp_path):
+    """The environment for client programs, in which they find no login and leave nothing in the user's home."""
+    kept_apart = dict.fromkeys(["HOME", "XDG_CACHE_HOME"], str(tmp_path))
+    quiet = {"RCLONE_CONFIG": "/dev/null", "AZCOPY_DISABLE_SYSLOG": "true"}
+    return kept_apart | quiet | {"PATH": f"{azcopy_folder}:{os.environ['PATH']}"}
 
 
 @pytest.fixture
