@@ -4,7 +4,6 @@ import io
 import os
 import re
 import shutil
-import subprocess
 import sys
 
 import pytest
@@ -12,18 +11,12 @@ from adlfs import AzureBlobFileSystem
 from obstore.store import AzureStore
 
 from harness.azurite import ACCOUNT
-from harness.process import ROOT, TOOLS, clean_environment
+from harness.process import ROOT, TOOLS
 from helpers import content, names
+from programs import HOST, RESTIC_ACCOUNT, as_proxy, run
 
 LARGE = os.urandom(11 << 20)
 STORED = {"small": b"hello", "empty": b"", "streamed": b"streamed", "large": LARGE, "copy": b"hello"}
-
-
-def run(*command, **options):
-    options["env"] = clean_environment(options.get("env"))
-    done = subprocess.run(command, capture_output=True, timeout=120, **options)
-    assert done.returncode == 0, done.stderr.decode()
-    return done.stdout
 
 
 def node_folder(tmp_path):
@@ -117,8 +110,14 @@ SNIPPETS = re.findall(r"```(\w+)\n(.*?)```", (ROOT / "docs/clients.md").read_tex
 @pytest.mark.parametrize(
     ("language", "code"), SNIPPETS, ids=[re.search(r"daily/(\w+)", code)[1] for _, code in SNIPPETS]
 )
-def test_the_docs_snippet_works(gate, store, box, tmp_path, language, code):
+def test_the_docs_snippet_works(new_gate, store, box, programs, tmp_path, language, code):
+    gate = as_proxy(new_gate())
+    shutil.copy(gate.state / "ca.pem", tmp_path)
     code = code.replace(":10100", f":{gate.port}").replace("reports", box)
+    code = code.replace("myaccount.blob.core.windows.net", HOST).replace("=myaccount", f"={RESTIC_ACCOUNT}")
     interpreter = {"python": [sys.executable, "-c"], "js": ["node", "--input-type=module", "-e"], "sh": ["bash", "-ec"]}
-    run(*interpreter[language], code, cwd=node_folder(tmp_path), env={"RCLONE_CONFIG": "/dev/null"})
-    assert [content(store, name) for name in names(store)] == [b"hello"]
+    printed = run(*interpreter[language], code, cwd=node_folder(tmp_path), env=programs)
+    if "restic" in code:
+        assert (printed.splitlines()[-1], "daily/restic/config" in names(store)) == (b"hello", True)
+    else:
+        assert [content(store, name) for name in names(store)] == [b"hello\n" if ".csv" in code else b"hello"]
