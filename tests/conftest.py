@@ -22,6 +22,7 @@ for variable in [name for name in os.environ if name.upper().endswith("_PROXY") 
 def pytest_addoption(parser):
     parser.addoption("--vectors", type=Path, help="a folder with the paper's reference-pass.json and its key")
     parser.addoption("--kills", type=int, default=12, help="how many times to kill the gate under load")
+    parser.addoption("--seeds", default="0:4", help="the differential test's seeds: one, or a range FIRST:END")
 
 
 @pytest.fixture(scope="session")
