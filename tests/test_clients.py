@@ -100,7 +100,8 @@ def test_a_client_uploads_downloads_lists_copies_and_deletes(gate, upstream, sto
     assert {name: content(store, name) for name in names(store)} == STORED
     receipts = gate.receipts()
     assert [receipt["detail"] for receipt in receipts if receipt["decision"] != "execute"] == []
-    assert len([request for request in upstream.requests if "comp=block&" not in request.target]) == len(receipts)
+    # A block goes up under its list's receipt, and each part of a batch under its own.
+    assert len([request for request in upstream.requests if "blockid=" not in request.target]) == len(receipts)
     assert not [request.target for request in upstream.requests if "comp=batch" in request.target]
 
 
