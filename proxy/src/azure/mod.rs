@@ -7,6 +7,7 @@ pub mod batch;
 pub mod blocks;
 mod canonical;
 mod checksum;
+mod conditions;
 mod headers;
 pub mod listing;
 mod names;
@@ -24,6 +25,7 @@ pub use address::{
 pub use answers::{RECORDED_HEADERS, implied_headers};
 pub use canonical::{Extras, Head, Request, add_implied, parse, placeholder};
 pub use checksum::{Checksums, Hasher, Sum};
+pub use conditions::Version;
 pub use operations::{
     Handling, Operation, changes_nothing_unanswered, has_one_winner, has_unbound_source,
     is_about_whole_blob, is_condition,

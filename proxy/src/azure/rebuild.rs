@@ -7,10 +7,11 @@ use super::canonical::{PROPOSED_LEASE_ID, SCOPE, SECRET_HEADERS, secret_digest};
 use super::table::COPY_SOURCE;
 use super::{
     Addressing, DEFAULT_VERSION, Extras, Handling, Head, Operation, Place, Sum, Unsupported,
-    listing, unsupported,
+    conditions, listing, unsupported,
 };
 
 const TAG_OPTION: &str = "x-ms-copy-source-tag-option";
+const IF_SOURCE: &str = "x-ms-source-if-match";
 const IF_SOURCE_TAGS: &str = "x-ms-source-if-tags";
 
 /// Never passed on by shadow mode: credentials, framing, and what is meant for the gate.
@@ -89,30 +90,19 @@ impl Outgoing {
     }
 
     /// Turns an upload into the Put Block List that commits it, if the blob is still at `base`.
+    /// The caller's own conditions have been found to hold for that version.
     pub fn into_block_list(mut self, base: Option<&str>) -> Self {
         self.query.retain(|(name, _)| name != "comp");
         self.query.push(("comp".into(), "blocklist".into()));
-        self.require_match("if-match", base);
+        if let Some(base) = base {
+            conditions::HEADERS.into_iter().for_each(|name| self.remove_header(name));
+            self.set_header("if-match", base);
+        }
         for name in ["x-ms-blob-type", "content-type", Sum::MD5, Sum::CRC64] {
             self.remove_header(name);
         }
         self.set_header("content-type", "application/xml");
         self
-    }
-
-    /// Makes `etag` the condition in `header`. A caller's own stays unless `etag` meets it, and
-    /// then fails as it should.
-    fn require_match(&mut self, header: &str, etag: Option<&str>) {
-        let bare = |etag: &str| etag.trim().trim_matches('"').to_owned();
-        let meets = |etag| {
-            self.header(header).is_none_or(|wanted| {
-                wanted == "*" || wanted.split(',').any(|one| bare(one) == bare(etag))
-            })
-        };
-        if let Some(etag) = etag.filter(|etag| meets(etag)) {
-            self.remove_header(header);
-            self.set_header(header, etag);
-        }
     }
 
     /// The Put Block that stages `id` for this list.
@@ -250,7 +240,13 @@ pub fn rebuild(action: &ActionFields, extras: &Extras) -> Result<Outgoing, Unsup
     let version = action.entry("source_state", "etag").filter(|_| source.is_some());
     let mut request =
         Outgoing { path: place.path(), account: place.account, method, query, headers, source };
-    request.require_match("x-ms-source-if-match", version);
+    // A caller's own condition stays unless the version meets it, and then fails as it should.
+    let own = action.entry("headers", IF_SOURCE);
+    if let Some(etag) = version.filter(|etag| own.is_none_or(|own| conditions::matches(own, etag)))
+    {
+        request.remove_header(IF_SOURCE);
+        request.set_header(IF_SOURCE, etag);
+    }
     Ok(request)
 }
 

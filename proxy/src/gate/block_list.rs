@@ -79,7 +79,7 @@ impl Gate {
                 return Ok(refusal);
             }
         }
-        let layout = self.lay_out(&key, picked).await?;
+        let layout = self.lay_out(call, &key, picked).await?;
         if let Some(id) = layout.outside() {
             let detail = format!(
                 "the block {id:?} was staged around the gate, so its bytes cannot be judged"
@@ -120,10 +120,15 @@ impl Gate {
     }
 
     /// Looks upstream for the blocks that are not staged here.
-    pub(super) async fn lay_out(&self, key: &StageKey, picked: Picked) -> Result<Layout, Problem> {
-        let (mut stored, mut noted) = Default::default();
+    pub(super) async fn lay_out(
+        &self,
+        call: Call<'_>,
+        key: &StageKey,
+        picked: Picked,
+    ) -> Result<Layout, Problem> {
+        let (mut stored, mut version, mut noted) = Default::default();
         if picked.staged.iter().any(Option::is_none) {
-            stored = self.stored_blocks(&key.1, "all").await?;
+            (stored, version) = self.stored_blocks(&key.1, "all").await?;
             noted = match self.ledger.noted_parts(upload_key(key)).await {
                 Err(error) if self.config.mode == Mode::Enforce => {
                     return Err(Verdict::new(Reason::LedgerUnavailable, error.to_string()).into());
@@ -131,7 +136,18 @@ impl Gate {
                 noted => noted.unwrap_or_default(),
             };
         }
-        Ok(Layout::resolve(picked.entries, picked.staged, stored, |id| noted.tag(id).map(Tag))?)
+        let etag = version.as_ref().map(|version| version.etag.clone());
+        let layout = Layout::resolve(picked.entries, picked.staged, stored, etag, |id| {
+            noted.tag(id).map(Tag)
+        })?;
+        match layout.base.as_ref().and(version).and_then(|base| base.refusal(call.head)) {
+            Some((status, code)) => Err(Problem::new(
+                status,
+                code,
+                "the stored blob does not meet the request's conditions",
+            )),
+            None => Ok(layout),
+        }
     }
 
     pub(super) async fn end_upload(&self, key: &StageKey, list: &Body, reply: &Reply) {

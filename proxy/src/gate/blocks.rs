@@ -7,7 +7,7 @@ use gate_core::{Reason, Verdict};
 use super::reply::{Content, Reply};
 use super::{Call, Gate, Gone};
 use crate::azure::blocks::{self, Staged, StagedAs, Stored, Tag};
-use crate::azure::{Outgoing, Place, Request, Sum, Unsupported};
+use crate::azure::{Outgoing, Place, Request, Sum, Unsupported, Version};
 use crate::problem::Problem;
 use crate::spool::{Block, Body, StageKey};
 use crate::upstream::{ResponseBody, Sent};
@@ -171,17 +171,20 @@ impl Gate {
         Ok(reply)
     }
 
-    /// The blocks that the service holds for a blob, and its ETag.
+    /// The blocks that the service holds for a blob, and its version.
     pub(super) async fn stored_blocks(
         &self,
         place: &Place,
         kind: &str,
-    ) -> Result<(Stored, Option<String>), Problem> {
+    ) -> Result<(Stored, Option<Version>), Problem> {
         let read = Outgoing::read("GET", place, &[("comp", "blocklist"), ("blocklisttype", kind)]);
         let mut response = self.upstream.read(read).await.map_err(|cause| unreadable(&cause))?;
-        let etag = response.header("etag").map(str::to_owned);
+        let version = response.header("etag").map(|etag| Version {
+            etag: etag.to_owned(),
+            last_modified: response.header("last-modified").unwrap_or_default().to_owned(),
+        });
         match (response.status(), response.header("x-ms-error-code").unwrap_or_default()) {
-            (200, _) => Ok((read_stored(&mut response.body).await?, etag)),
+            (200, _) => Ok((read_stored(&mut response.body).await?, version)),
             (404, "BlobNotFound") => Ok(Default::default()),
             (
                 status @ (404 | 409),

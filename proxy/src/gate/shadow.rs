@@ -68,7 +68,7 @@ impl Gate {
         list: &Body,
     ) -> Result<Option<Upload<'a>>, Problem> {
         let Ok((picked, content)) = self.pick(call, key, list, None).await else { return Ok(None) };
-        let layout = self.lay_out(key, picked).await?;
+        let layout = self.lay_out(call, key, picked).await?;
         let (body, _) = content.hash(Checksums::default()).await?;
         Ok(Some(Upload { layout, body, spool: (&self.spool, call.holder) }))
     }

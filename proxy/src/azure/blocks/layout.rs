@@ -54,7 +54,8 @@ impl Layout {
     pub fn resolve(
         entries: Vec<Entry>,
         staged: Vec<Option<Staged>>,
-        (stored, etag): (Stored, Option<String>),
+        stored: Stored,
+        etag: Option<String>,
         noted: impl Fn(&str) -> Option<Tag>,
     ) -> Result<Self, Unsupported> {
         let committed: HashMap<_, _> =
