@@ -4,6 +4,7 @@ mod authority;
 mod certs;
 mod doctor;
 mod ledger;
+mod operator;
 mod output;
 mod passes;
 mod policy;
