@@ -1,6 +1,7 @@
 //! What the issuer says is current, and for how long a gate may believe it.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 
 use serde::{Deserialize, Serialize};
 
@@ -21,6 +22,7 @@ pub struct Bindings {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Revocations {
+    /// Ids, in which each `*` stands for any text, itself included.
     pub agents: BTreeSet<String>,
     /// The stop switch.
     pub everything: bool,
@@ -36,7 +38,7 @@ impl Revocations {
     pub fn check(&self, agent_id: &str, fingerprint: Digest) -> Result<(), Verdict> {
         let detail = if self.everything {
             "the operator has stopped every action"
-        } else if self.agents.contains(agent_id) {
+        } else if self.covers_agent(agent_id) {
             "this agent is revoked"
         } else if self.fingerprints.contains(&fingerprint) {
             "this action is revoked"
@@ -45,6 +47,35 @@ impl Revocations {
         };
         Err(Verdict::new(Reason::PassRevoked, detail))
     }
+
+    /// Whether `agents` has this id, or a pattern for it.
+    pub fn covers_agent(&self, id: &str) -> bool {
+        !self.agents.is_empty() && self.naming_agent(id).next().is_some()
+    }
+
+    /// The members of `agents` that cover `id`.
+    pub fn naming_agent<'a>(&'a self, id: &'a str) -> impl Iterator<Item = &'a str> {
+        // This runs for each admission, so it looks only at patterns that start as `id` does.
+        let plain = id.split('*').next().unwrap_or_default();
+        let ends = plain.char_indices().map(|(at, _)| at).chain([plain.len()]);
+        let candidates = ends.flat_map(move |end| {
+            let start = format!("{}*", &plain[..end]);
+            let from = self.agents.range::<str, _>((Bound::Included(&*start), Bound::Unbounded));
+            from.take_while(move |pattern| pattern.starts_with(&start))
+        });
+        let patterns = candidates.filter(move |pattern| fits(pattern, id));
+        self.agents.get(id).filter(|_| plain == id).into_iter().chain(patterns).map(String::as_str)
+    }
+}
+
+/// `pattern` has at least one `*`.
+fn fits(pattern: &str, id: &str) -> bool {
+    let mut pieces = pattern.split('*');
+    let (first, last) = (pieces.next().unwrap_or_default(), pieces.next_back().unwrap_or_default());
+    let middle = id.strip_prefix(first).and_then(|rest| rest.strip_suffix(last));
+    middle
+        .and_then(|middle| pieces.try_fold(middle, |rest, piece| Some(rest.split_once(piece)?.1)))
+        .is_some()
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,5 +134,26 @@ impl SignedSnapshot {
             return Ok(VerifiedSnapshot(self));
         }
         Err(Verdict::new(Reason::SignatureInvalid, "the snapshot's signature does not verify"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::Revocations;
+
+    #[test]
+    fn a_star_stands_for_any_text_and_for_itself() {
+        for (pattern, covered, spared) in [
+            ("bot", &["bot"][..], &["bot2", "bo", "b*"][..]),
+            ("report-*", &["report-", "report-é", "report-*"], &["report", "a-report-b"]),
+            ("*-bot", &["-bot", "a-b-bot", "*-bot", "a*-bot"], &["a-bots"]),
+            ("é*b*b", &["ébb", "é*b*b", "é-b-b-b"], &["éb", "é*b"]),
+            ("*", &["a", "*"], &[]),
+        ] {
+            let agents = [pattern, "a*z", "zz"].map(str::to_owned).into();
+            let revoked = Revocations { agents, ..Revocations::default() };
+            assert!(covered.iter().all(|id| revoked.covers_agent(id)), "{pattern}");
+            assert!(!spared.iter().any(|id| revoked.covers_agent(id)), "{pattern}");
+        }
     }
 }
