@@ -37,7 +37,7 @@ impl Gate {
         );
     }
 
-    fn lease_remaining(&self) -> Duration {
+    pub(super) fn lease_remaining(&self) -> Duration {
         let status = self.ledger.status();
         status.snapshot.as_ref().map_or(Duration::ZERO, |snapshot| {
             snapshot.lease_until.since(status.now.max(SystemClock.now()))

@@ -11,8 +11,8 @@ use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use gate_core::Holder;
 use gate_core::record::Mode;
-use gate_core::{Holder, Snapshot};
 use pingora_core::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
@@ -139,6 +139,8 @@ impl Gate {
         let sent = async {
             let mut tunnel = self.open_tunnel(authority, 80, proof).await?;
             let body = client.buffer(&self.spool, &proof.holder, Checksums::default()).await?;
+            // The agent chooses how long its body takes.
+            self.may_tunnel(&proof.holder).map_err(refused)?;
             let (slash, length) =
                 (if head.target.starts_with('/') { "" } else { "/" }, body.size());
             let mut wire = format!("{} {slash}{} HTTP/1.1\r\nhost: {authority}\r\nconnection: close\r\ncontent-length: {length}\r\n", head.method, head.target).into_bytes();
@@ -180,9 +182,7 @@ impl Gate {
         let rule = self.egress.rules.allowing(&host, port);
         let opened = async {
             rule.map_err(refused)?;
-            if self.is_cut_off(&proof.holder) {
-                return Err(refused("this agent is revoked, or everything is stopped"));
-            }
+            self.may_tunnel(&proof.holder).map_err(refused)?;
             let slot = self.egress.open.reserve(&proof.holder, 1);
             let _slot = slot.map_err(|_| {
                 Problem::overloaded(
@@ -254,7 +254,7 @@ impl Gate {
         let totals = || (traffic.sent.load(Relaxed), traffic.received.load(Relaxed));
         let watch = async {
             let (mut seen, mut moved_at) = (totals(), Instant::now());
-            while !self.is_cut_off(holder) && moved_at.elapsed() < TUNNEL_IDLE {
+            while self.may_tunnel(holder).is_ok() && moved_at.elapsed() < TUNNEL_IDLE {
                 tokio::time::sleep(REVOCATION_POLL).await;
                 if totals() != seen {
                     (seen, moved_at) = (totals(), Instant::now());
@@ -271,12 +271,20 @@ impl Gate {
         self.metrics.tunnel_bytes.with_label_values(&["received"]).inc_by(received);
     }
 
-    fn is_cut_off(&self, holder: &Holder) -> bool {
-        let revoked = |snapshot: &Arc<Snapshot>| {
-            snapshot.revoked.everything || snapshot.revoked.agents.contains(&holder.agent_id)
-        };
-        self.config.mode == Mode::Enforce
-            && self.ledger.status().snapshot.as_ref().is_some_and(revoked)
+    fn may_tunnel(&self, holder: &Holder) -> Result<(), &'static str> {
+        if self.config.mode == Mode::Shadow {
+            return Ok(());
+        }
+        let status = self.ledger.status();
+        let revoked = status.snapshot.as_ref().map(|snapshot| &snapshot.revoked);
+        if revoked.is_some_and(|it| it.everything || it.covers_agent(&holder.agent_id)) {
+            return Err("this agent is revoked, or everything is stopped");
+        }
+        // Past its lease, the gate cannot know that the agent is not revoked.
+        if self.lease_remaining().is_zero() {
+            return Err("no snapshot from the issuer is within its lease");
+        }
+        Ok(())
     }
 }
 
