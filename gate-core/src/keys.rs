@@ -86,7 +86,7 @@ impl PublicKey {
 
     /// Strict verification: no weak key, and no second spelling of a signature.
     #[must_use]
-    pub(crate) fn verifies(&self, purpose: Purpose, digest: Digest, signature_b64: &str) -> bool {
+    pub fn verifies(&self, purpose: Purpose, digest: Digest, signature_b64: &str) -> bool {
         let signature = BASE64_STANDARD.decode(signature_b64).ok();
         signature.and_then(|bytes| Signature::from_slice(&bytes).ok()).is_some_and(|signature| {
             self.0.verify_strict(purpose.message(digest).as_bytes(), &signature).is_ok()

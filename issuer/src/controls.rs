@@ -3,10 +3,13 @@
 use std::collections::BTreeMap;
 
 use gate_core::{Digest, Revocations};
-use rusqlite::Connection;
+use rusqlite::{Connection, OptionalExtension};
+use serde_json::json;
 
 use crate::error::{IssuerError, Result};
+use crate::seen::{self, Matches};
 use crate::store::{Store, parsed};
+use crate::trail::Event;
 
 const MAX_REVOCATIONS: u32 = 10_000;
 const MAX_FACTS: u32 = 100;
@@ -15,6 +18,7 @@ const MAX_FACTS: u32 = 100;
 pub enum Revocation {
     Pass(String),
     Fingerprint(Digest),
+    /// An id, in which each `*` stands for any text.
     Agent(String),
     /// The stop switch. It also moves the epoch, so older passes stay dead when it is lifted,
     /// and ends unused approvals.
@@ -26,6 +30,26 @@ impl Revocation {
     /// [notes a change](crate::store::note_change).
     pub(crate) fn insert(&self, db: &Connection) -> Result<()> {
         Ok(db.execute("INSERT OR IGNORE INTO revocations VALUES (?1, ?2)", self.key()).map(drop)?)
+    }
+
+    /// What would be revoked if nothing else were.
+    pub fn alone(&self) -> Revocations {
+        let mut revoked = Revocations::default();
+        match self {
+            Self::Pass(id) => drop(revoked.passes.insert(id.clone())),
+            Self::Fingerprint(digest) => drop(revoked.fingerprints.insert(*digest)),
+            Self::Agent(id) => drop(revoked.agents.insert(id.clone())),
+            Self::Everything => revoked.everything = true,
+        }
+        revoked
+    }
+
+    /// The trail's entry: of the kind `one` for a revocation, and `all` for the stop switch.
+    fn event(&self, one: &'static str, all: &'static str) -> Event {
+        match (self, self.key()) {
+            (Self::Everything, _) => Event::new(all, json!({})),
+            (_, (kind, value)) => Event::new(one, json!({ kind: value })),
+        }
     }
 
     fn key(&self) -> (&'static str, String) {
@@ -42,6 +66,7 @@ impl Store {
     pub fn revoke(&self, revocation: &Revocation) -> Result<()> {
         self.change(|txn| {
             revocation.insert(txn)?;
+            self.record(txn, &revocation.event("revoked", "stopped"))?;
             if matches!(revocation, Revocation::Everything) {
                 return Ok(txn.execute_batch(
                     "UPDATE issuer SET epoch = epoch + 1;
@@ -58,10 +83,15 @@ impl Store {
                 "DELETE FROM revocations WHERE kind = ?1 AND value = ?2",
                 revocation.key(),
             )? {
-                0 => Err(IssuerError::Refused("that is not revoked".into())),
-                _ => Ok(()),
+                0 => Err(IssuerError::Refused(why_not_lifted(&revocations(txn)?, revocation))),
+                _ => self.record(txn, &revocation.event("revocation_lifted", "stop_lifted")),
             }
         })
+    }
+
+    /// What `revocation` covers of the reviews that stand, and of what gates asked of the API.
+    pub fn matches(&self, revocation: &Revocation) -> Result<Matches> {
+        self.read(|db| seen::matches(db, &revocation.alone()))
     }
 
     pub fn revocations(&self) -> Result<Revocations> {
@@ -80,24 +110,37 @@ impl Store {
                     .into(),
             ));
         }
-        self.change(|txn| match value {
-            Some(value) if value.len() > 1024 => {
-                Err(IssuerError::Refused("a fact's value is at most 1,024 bytes".into()))
-            }
-            Some(value) => {
-                txn.execute("INSERT OR REPLACE INTO facts VALUES (?1, ?2)", [name, value])?;
-                at_most(txn, "SELECT count(*) FROM facts", MAX_FACTS, "facts")
-            }
-            None if txn.execute("DELETE FROM facts WHERE name = ?1", [name])? == 0 => {
-                Err(IssuerError::Refused(format!("no fact is named {name:?}")))
-            }
-            None => Ok(()),
+        if value.is_some_and(|value| value.len() > 1024) {
+            return Err(IssuerError::Refused("a fact's value is at most 1,024 bytes".into()));
+        }
+        self.change(|txn| {
+            let sql = "DELETE FROM facts WHERE name = ?1 RETURNING value";
+            let was = txn.query_row(sql, [name], |row| row.get::<_, String>(0)).optional()?;
+            let kind = match value {
+                Some(value) => {
+                    txn.execute("INSERT INTO facts VALUES (?1, ?2)", [name, value])?;
+                    at_most(txn, "SELECT count(*) FROM facts", MAX_FACTS, "facts")?;
+                    "fact_set"
+                }
+                None if was.is_some() => "fact_unset",
+                None => return Err(IssuerError::Refused(format!("no fact is named {name:?}"))),
+            };
+            self.record(txn, &Event::new(kind, json!({ "name": name, "value": value, "was": was })))
         })
     }
 
     pub fn facts(&self) -> Result<BTreeMap<String, String>> {
         self.read(facts)
     }
+}
+
+fn why_not_lifted(revoked: &Revocations, revocation: &Revocation) -> String {
+    if let Revocation::Agent(id) = revocation
+        && let Some(pattern) = revoked.naming_agent(id).next()
+    {
+        return format!("that is revoked by the pattern {pattern:?}, which is lifted as a whole");
+    }
+    "that is not revoked".into()
 }
 
 fn at_most(db: &Connection, count: &str, limit: u32, what: &str) -> Result<()> {
@@ -109,7 +152,13 @@ fn at_most(db: &Connection, count: &str, limit: u32, what: &str) -> Result<()> {
     Ok(())
 }
 
-pub(crate) fn revocations(db: &Connection) -> Result<Revocations> {
+pub(crate) fn revocations_for_gates(db: &Connection) -> Result<Revocations> {
+    let mut revoked = revocations(db)?;
+    seen::spell_out(db, &mut revoked, MAX_REVOCATIONS)?;
+    Ok(revoked)
+}
+
+fn revocations(db: &Connection) -> Result<Revocations> {
     let mut revoked = Revocations::default();
     let mut statement = db.prepare(
         "SELECT kind, value FROM revocations UNION ALL SELECT 'key', id FROM keys WHERE state = 'withdrawn'",

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use gate_core::{
-    Bindings, Digest, PublicKey, SNAPSHOT_SCHEMA, SecretKey, SignedSnapshot, Snapshot,
+    Bindings, Digest, PublicKey, SNAPSHOT_SCHEMA, SecretKey, SignedSnapshot, Snapshot, Timestamp,
 };
 use parking_lot::Mutex;
 use tokio::sync::watch;
@@ -13,6 +13,8 @@ use tokio::sync::watch;
 use crate::error::{IssuerError, Result};
 use crate::policy::{Policy, PolicyErrors, Sources};
 use crate::protocol::{ReviewEnd, ReviewRef, ReviewStatus, SyncRequest, SyncResponse};
+use crate::store::Numbered;
+use crate::trail::Event;
 use crate::{KeyState, ReviewLimits, ReviewState, Store};
 
 const SYNC_WAIT: Duration = Duration::from_secs(1);
@@ -36,6 +38,14 @@ impl Settings {
         self.compile(&Sources::read(&self.policy_dir)?)
     }
 
+    /// Why an issuer cannot start with the policy on disk, if it cannot.
+    pub fn refusal(&self) -> Option<PolicyRefusal> {
+        let reading = Sources::read(&self.policy_dir);
+        let files = reading.as_ref().map(Sources::files).unwrap_or_default();
+        let error = reading.and_then(|sources| self.compile(&sources)).err()?;
+        Some(PolicyRefusal(Event::policy_refused("start", &error.to_string(), &files)))
+    }
+
     /// Also refuses a policy that names a quota which would never be enforced.
     pub(crate) fn compile(&self, sources: &Sources) -> Result<Policy, PolicyErrors> {
         let policy = sources.compile()?;
@@ -49,6 +59,15 @@ impl Settings {
             )));
         }
         Ok(policy)
+    }
+}
+
+/// A policy that does not load, as the trail states it.
+pub struct PolicyRefusal(Event);
+
+impl Store {
+    pub fn note_refused_policy(&self, refusal: &PolicyRefusal) -> Result<()> {
+        self.write(|txn| self.record_once(txn, &refusal.0))
     }
 }
 
@@ -82,8 +101,9 @@ impl Issuer {
     pub fn start(store: Store, settings: Settings, policy: Policy) -> Result<Arc<Self>> {
         let id = settings.id.clone().map_or_else(|| store.default_id(), Ok)?;
         store.publish_keys(&store.keys()?)?;
-        let current =
-            watch::Sender::new(sign_view(&id, &settings, &store, Arc::new(policy), None)?);
+        let loaded = Event::policy_loaded("start", policy.digest(), &policy.files);
+        let view = next_view(&id, &settings, &store, Arc::new(policy), None, Some(&loaded))?;
+        let current = watch::Sender::new(view);
         Ok(Arc::new(Self { id, settings, store, current, health: Mutex::default() }))
     }
 
@@ -142,18 +162,36 @@ impl Issuer {
         task.await.map_err(|error| IssuerError::Store(error.to_string()))?
     }
 
-    /// Signs the next snapshot, and decides under `policy` from then on. Blocks.
-    pub(crate) fn publish(&self, policy: Arc<Policy>) -> Result<()> {
+    /// Signs the next snapshot, and decides under `policy` from then on. `event` is recorded if and
+    /// only if that happens. Blocks.
+    pub(crate) fn publish(&self, policy: Arc<Policy>, event: Option<&Event>) -> Result<()> {
         let key = self.current().key.clone();
-        self.current.send_replace(sign_view(
+        self.current.send_replace(next_view(
             &self.id,
             &self.settings,
             &self.store,
             policy,
             Some(key),
+            event,
         )?);
         Ok(())
     }
+}
+
+fn next_view(
+    id: &str,
+    settings: &Settings,
+    store: &Store,
+    policy: Arc<Policy>,
+    loaded: Option<SecretKey>,
+    event: Option<&Event>,
+) -> Result<Arc<Current>> {
+    // Sampled before the state is read, so the snapshot holds every change made before this time.
+    let issued_at = store.now();
+    store.next_snapshot(|txn, state| {
+        event.map_or(Ok(()), |event| store.record_once(txn, event))?;
+        sign_view(id, settings, store, policy, loaded, issued_at, state)
+    })
 }
 
 fn sign_view(
@@ -162,10 +200,9 @@ fn sign_view(
     store: &Store,
     policy: Arc<Policy>,
     loaded: Option<SecretKey>,
+    issued_at: Timestamp,
+    state: Numbered,
 ) -> Result<Arc<Current>> {
-    // Sampled before the state is read, so the snapshot holds every change made before this time.
-    let issued_at = store.now();
-    let state = store.next_snapshot()?;
     let active = state.keys.iter().find(|key| key.state == KeyState::Active);
     let active = active.ok_or_else(|| IssuerError::Store("no key is active".into()))?.public;
     let key = loaded

@@ -5,9 +5,11 @@ use std::path::{Path, PathBuf};
 use gate_core::files::{self, FileError};
 use gate_core::{PublicKey, SecretKey, Timestamp, named_enum};
 use rusqlite::Connection;
+use serde_json::json;
 
 use crate::error::{IssuerError, Result};
 use crate::store::{Store, parsed, unreadable};
+use crate::trail::Event;
 
 named_enum! {
     pub enum KeyState {
@@ -42,7 +44,8 @@ impl Store {
         self.change(|txn| {
             self.secret_key(&standby(txn, id)?)?;
             txn.execute("UPDATE keys SET state = 'standby' WHERE state = 'active'", [])?;
-            Ok(txn.execute("UPDATE keys SET state = 'active' WHERE id = ?1", [id]).map(drop)?)
+            txn.execute("UPDATE keys SET state = 'active' WHERE id = ?1", [id])?;
+            self.record(txn, &Event::new("key_activated", json!({ "key": id })))
         })
     }
 
@@ -50,6 +53,7 @@ impl Store {
         self.change(|txn| {
             standby(txn, id)?;
             txn.execute("UPDATE keys SET state = 'withdrawn' WHERE id = ?1", [id])?;
+            self.record(txn, &Event::new("key_withdrawn", json!({ "key": id })))?;
             self.publish_keys(&all(txn)?)
         })
     }
@@ -65,8 +69,10 @@ impl Store {
         key.store(&self.key_file(&id))?;
         db.execute(
             "INSERT INTO keys VALUES (?1, ?2, ?3, ?4)",
-            (&id, public, state.as_str(), self.now().millis()),
+            (&id, &public, state.as_str(), self.now().millis()),
         )?;
+        let detail = json!({ "key": id, "public": public, "state": state });
+        self.record(db, &Event::new("key_added", detail))?;
         self.publish_keys(&all(db)?)?;
         Ok(id)
     }

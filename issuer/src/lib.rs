@@ -3,6 +3,7 @@
 //! One [`Issuer`] serves both deployments: inside the sidecar, or behind the HTTPS [`api`],
 //! which gates reach with a [`Client`].
 
+mod actor;
 pub mod api;
 mod client;
 pub mod console;
@@ -16,20 +17,27 @@ mod mint;
 pub mod policy;
 pub mod protocol;
 mod reviews;
+mod seen;
 mod store;
 mod token;
+mod trail;
+mod trail_export;
 mod upkeep;
 mod webhook;
 mod witness;
 
+pub use actor::{Actor, Via, process_user};
 pub use client::{Client, ClientError};
 pub use controls::Revocation;
 pub use describe::describe;
 pub use error::IssuerError;
 pub use http::{read_limited, root_cause};
-pub use issuer::{Current, Issuer, PolicyHealth, Settings};
+pub use issuer::{Current, Issuer, PolicyHealth, PolicyRefusal, Settings};
 pub use keys::{KeyInfo, KeyState};
 pub use reviews::{Review, ReviewLimits, ReviewState};
+pub use seen::Matches;
 pub use store::Store;
 pub use token::Token;
+pub use trail::TrailEntry;
+pub use trail_export::verify_trail;
 pub use webhook::Webhook;

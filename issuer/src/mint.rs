@@ -104,6 +104,7 @@ impl Issuer {
             Err(verdict) => Err(verdict),
         };
         let key = (gate.to_owned(), request.operation_id.clone());
+        let agent = request.holder.agent_id.clone();
         self.with_store(move |store| {
             store.write(|txn| {
                 let mut find = txn.prepare_cached(
@@ -120,6 +121,7 @@ impl Issuer {
                 let (pass, until) = fresh
                     .as_ref()
                     .map_or((None, store.now()), |(pass, until)| (Some(pass), *until));
+                crate::seen::note_agent(txn, &agent, until)?;
                 txn.prepare_cached(
                     "INSERT OR REPLACE INTO operations VALUES (?1, ?2, ?3, ?4, ?5)",
                 )?

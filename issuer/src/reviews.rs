@@ -10,11 +10,14 @@ use gate_core::pass::Approval;
 use gate_core::{Action, Holder, Reason, Timestamp, Verdict, is_identifier, named_enum};
 use rusqlite::{Connection, OptionalExtension, Row};
 use serde::Serialize;
+use serde_json::json;
 
+use crate::actor::Actor;
 use crate::controls::Revocation;
 use crate::error::{IssuerError, Result};
 use crate::protocol::{MintRequest, ReviewEnd};
 use crate::store::{Store, note_change, parsed, unreadable};
+use crate::trail::{Event, clipped};
 
 /// Each place in an agent's own line counts as this much less waiting.
 const TURN: Duration = Duration::from_secs(600);
@@ -95,20 +98,21 @@ impl Store {
     }
 
     pub fn approve(&self, id: &str, approver: &str, note: &str) -> Result<Review> {
-        self.decide(id, ReviewState::Approved, approver, note)
+        self.decide(id, ReviewState::Approved, approver, note, &self.actor)
     }
 
     /// Also takes back an approval that is not used yet, with any pass that was made under it.
     pub fn reject(&self, id: &str, approver: &str, reason: &str) -> Result<Review> {
-        self.decide(id, ReviewState::Rejected, approver, reason)
+        self.decide(id, ReviewState::Rejected, approver, reason, &self.actor)
     }
 
-    fn decide(
+    pub(crate) fn decide(
         &self,
         id: &str,
         decision: ReviewState,
         approver: &str,
         note: &str,
+        actor: &Actor,
     ) -> Result<Review> {
         if !is_identifier(approver) || note.len() > MAX_NOTE_BYTES {
             return Err(IssuerError::Refused(format!(
@@ -119,7 +123,8 @@ impl Store {
             let unknown = || IssuerError::Refused(format!("no review has the id {id:?}"));
             let mut review = by_id(db, id)?.ok_or_else(unknown)?;
             let has_pass = review.domain.is_some() && now <= review.expires_at;
-            match (review.state, decision) {
+            let was = review.state;
+            match (was, decision) {
                 (ReviewState::Open, _) => {
                     review.expires_at = now + review.expires_at.since(review.opened_at);
                 }
@@ -140,6 +145,7 @@ impl Store {
                  WHERE id = ?1",
                 (id, decision.as_str(), approver, &review.note, review.expires_at.millis()),
             )?;
+            decided(&review, was).append(db, actor, now)?;
             Ok(review)
         })
     }
@@ -236,6 +242,18 @@ impl Store {
             work(txn, now)
         })
     }
+}
+
+/// The trail outlives the review, so its entry says what was decided on.
+fn decided(review: &Review, was: ReviewState) -> Event {
+    let Review { id, state, holder, action, decided_by, note, .. } = review;
+    let kind = if *state == ReviewState::Approved { "review_approved" } else { "review_rejected" };
+    let detail = json!({
+        "review": id, "was": was, "approver": decided_by, "note": note,
+        "agent": holder.agent_id, "workspace": holder.workspace_id, "operation": &*action.operation,
+        "resource": clipped(&action.path()), "fingerprint": action.fingerprint(),
+    });
+    Event::new(kind, detail)
 }
 
 fn open(

@@ -15,12 +15,14 @@ use gate_core::{Clock, Revocations, Timestamp};
 use parking_lot::Mutex;
 use rusqlite::{Connection, Row, Transaction, TransactionBehavior};
 
-use crate::controls::{facts, revocations};
+use crate::actor::{Actor, Via, process_user};
+use crate::controls::{facts, revocations_for_gates};
 use crate::error::{IssuerError, Result};
 use crate::keys::{self, KeyInfo, KeyState};
+use crate::trail::{self, Event, TrailEntry};
 
 const FILE: &str = "issuer.db";
-const MIGRATIONS: &[&str] = &[include_str!("schema.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("schema.sql"), include_str!("schema-2.sql")];
 /// How many revisions a snapshot names.
 const HISTORY: u32 = 64;
 
@@ -28,6 +30,7 @@ pub struct Store {
     db: Mutex<Connection>,
     pub(crate) dir: PathBuf,
     pub(crate) clock: Arc<dyn Clock>,
+    pub(crate) actor: Actor,
 }
 
 /// Everything that goes into one snapshot, read in the transaction that numbered it.
@@ -44,6 +47,11 @@ pub(crate) struct Numbered {
 impl Store {
     /// Opens the state in `dir`. With `create`, a folder that has none gets it, and a first key.
     pub fn open(dir: &Path, create: bool, clock: Arc<dyn Clock>) -> Result<Self> {
+        Self::open_as(dir, create, clock, Actor::new(process_user(), Via::Process))
+    }
+
+    /// As [`open`](Self::open), with the trail naming `actor` for each change.
+    pub fn open_as(dir: &Path, create: bool, clock: Arc<dyn Clock>, actor: Actor) -> Result<Self> {
         let path = dir.join(FILE);
         let refuse = |problem: &dyn ToString| {
             IssuerError::Refused(format!("{}: {}", path.display(), problem.to_string()))
@@ -65,7 +73,7 @@ impl Store {
         }
         let db = gate_core::sqlite::open(&path, MIGRATIONS, create, Duration::from_secs(5))
             .map_err(|e| refuse(&e))?;
-        let store = Self { db: Mutex::new(db), dir: dir.to_owned(), clock };
+        let store = Self { db: Mutex::new(db), dir: dir.to_owned(), clock, actor };
         if store.keys()?.is_empty() {
             if !create {
                 return Err(refuse(
@@ -98,15 +106,33 @@ impl Store {
         self.read(|db| Ok(db.query_row("SELECT revision FROM issuer", [], |row| row.get(0))?))
     }
 
-    /// Takes the next snapshot number. It is durable before anything is signed under it.
-    pub(crate) fn next_snapshot(&self) -> Result<Numbered> {
+    /// At most `limit` entries of the trail past the number `after`. A broken chain is an error.
+    pub fn trail(&self, after: u64, limit: u32) -> Result<Vec<TrailEntry>> {
+        self.read(|db| trail::page(db, after, limit))
+    }
+
+    /// Adds to the trail, in the transaction of the change.
+    pub(crate) fn record(&self, txn: &Connection, event: &Event) -> Result<()> {
+        event.append(txn, &self.actor, self.now())
+    }
+
+    /// As [`record`](Self::record), unless that would repeat the last entry.
+    pub(crate) fn record_once(&self, txn: &Connection, event: &Event) -> Result<()> {
+        event.append_once(txn, &self.actor, self.now())
+    }
+
+    /// Takes the next snapshot number. It is durable before what `sign` makes of it is returned.
+    pub(crate) fn next_snapshot<T>(
+        &self,
+        sign: impl FnOnce(&Connection, Numbered) -> Result<T>,
+    ) -> Result<T> {
         self.write(|txn| {
             let sql =
                 "UPDATE issuer SET sequence = sequence + 1 RETURNING revision, history, sequence, epoch";
             let (revision, history, sequence, epoch): (_, String, i64, _) =
                 txn.query_row(sql, [], |row| row.try_into())?;
-            let (keys, revoked, facts) = (keys::all(txn)?, revocations(txn)?, facts(txn)?);
-            Ok(Numbered {
+            let (keys, revoked, facts) = (keys::all(txn)?, revocations_for_gates(txn)?, facts(txn)?);
+            sign(txn, Numbered {
                 revision,
                 history: history.split_whitespace().map(str::to_owned).collect(),
                 sequence: sequence.unsigned_abs(),

@@ -6,11 +6,14 @@ use std::time::{Duration, Instant};
 use crate::Issuer;
 use crate::error::Result;
 use crate::policy::{PolicyErrors, Sources};
+use crate::seen;
+use crate::trail::Event;
 
 const TICK: Duration = Duration::from_millis(100);
 const POLICY_POLL: Duration = Duration::from_millis(500);
 const CLEANUP: Duration = Duration::from_secs(10);
 const KEEP_REVIEWS: Duration = Duration::from_secs(30 * 24 * 3600);
+const KEEP_AGENTS: Duration = Duration::from_secs(30 * 24 * 3600);
 
 type Reading = Result<Sources, PolicyErrors>;
 
@@ -19,6 +22,8 @@ struct Upkeep {
     /// The previous reading of the policy folder, and the last one that was acted on.
     seen: Option<Reading>,
     handled: Option<Reading>,
+    /// What the trail has yet to say of a reading that changed nothing.
+    unrecorded: Option<Event>,
     polled_at: Instant,
     cleaned_at: Instant,
     failing: bool,
@@ -32,6 +37,7 @@ impl Issuer {
             issuer: self,
             seen: None,
             handled: None,
+            unrecorded: None,
             polled_at: now,
             cleaned_at: now,
             failing: false,
@@ -47,7 +53,11 @@ impl Issuer {
 
 impl Upkeep {
     fn tick(mut self) -> Self {
-        let result = self.renew().and_then(|()| self.follow_policy()).and_then(|()| self.clean());
+        let result = self
+            .renew()
+            .and_then(|()| self.record())
+            .and_then(|()| self.follow_policy())
+            .and_then(|()| self.clean());
         if let (Err(error), false) = (&result, self.failing) {
             tracing::error!(%error, "the issuer cannot renew its snapshot");
         }
@@ -63,7 +73,15 @@ impl Upkeep {
         if young && store.revision()?.unsigned_abs() == current.signed.snapshot.revision {
             return Ok(());
         }
-        self.issuer.publish(current.policy.clone())
+        self.issuer.publish(current.policy.clone(), None)
+    }
+
+    fn record(&mut self) -> Result<()> {
+        if let Some(event) = &self.unrecorded {
+            self.issuer.store.write(|txn| self.issuer.store.record_once(txn, event))?;
+        }
+        self.unrecorded = None;
+        Ok(())
     }
 
     fn follow_policy(&mut self) -> Result<()> {
@@ -80,23 +98,29 @@ impl Upkeep {
         {
             return Ok(());
         }
+        let files = reading.as_ref().map(Sources::files).unwrap_or_default();
         let compiled = reading.and_then(|sources| settings.compile(&sources));
-        health.lock().broken = compiled.is_err();
+        let was_broken = std::mem::replace(&mut health.lock().broken, compiled.is_err());
+        let loaded = |digest| Event::policy_loaded("reload", digest, &files);
         match compiled {
-            Ok(policy) if policy.digest() == self.issuer.current().policy.digest() => {}
+            Ok(policy) if policy.digest() == self.issuer.current().policy.digest() => {
+                // Otherwise the trail would end on a failure that is mended.
+                self.unrecorded = was_broken.then(|| loaded(policy.digest()));
+            }
             Ok(policy) => {
                 let digest = policy.digest();
-                self.issuer.publish(Arc::new(policy))?;
+                self.issuer.publish(Arc::new(policy), Some(&loaded(digest)))?;
                 health.lock().reloads += 1;
                 tracing::info!(%digest, "policy reloaded");
             }
             Err(error) => {
                 health.lock().failed_reloads += 1;
+                self.unrecorded = Some(Event::policy_refused("reload", &error.to_string(), &files));
                 tracing::error!(%error, "the edited policy does not load; the last good one stays in force");
             }
         }
         self.handled.clone_from(&self.seen);
-        Ok(())
+        self.record()
     }
 
     fn clean(&mut self) -> Result<()> {
@@ -110,7 +134,7 @@ impl Upkeep {
                 "DELETE FROM reviews WHERE active = 0 AND expires_at < ?1",
                 [(now - KEEP_REVIEWS).millis()],
             )?;
-            Ok(())
+            seen::forget_agents(db, now - KEEP_AGENTS)
         })
     }
 }

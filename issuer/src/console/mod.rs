@@ -19,7 +19,7 @@ use serde::Deserialize;
 pub use self::session::Approver;
 use self::session::{Session, Sessions};
 use self::view::{Card, QueuePage, SignInPage};
-use crate::{Issuer, IssuerError};
+use crate::{Actor, Issuer, IssuerError, ReviewState, Via};
 
 const COOKIE: &str = "zerogate_session";
 const CARDS_SHOWN: usize = 100;
@@ -158,12 +158,17 @@ async fn decide(
         return forged();
     }
     let approver = session.approver.clone();
+    let actor = Actor::new(&approver, Via::Console);
     let decided = console.issuer.with_store(move |store| match (choice, form.note.trim()) {
-        (Choice::Approve, note) => store.approve(&id, &approver, note),
+        (Choice::Approve, note) => {
+            store.decide(&id, ReviewState::Approved, &approver, note, &actor)
+        }
         (Choice::Reject, "") => {
             Err(IssuerError::Refused("say why you reject it; the agent is told".into()))
         }
-        (Choice::Reject, reason) => store.reject(&id, &approver, reason),
+        (Choice::Reject, reason) => {
+            store.decide(&id, ReviewState::Rejected, &approver, reason, &actor)
+        }
     });
     match decided.await {
         Ok(review) => {

@@ -67,6 +67,10 @@ impl Sources {
         if errors.is_empty() { Ok(Self(sources)) } else { Err(PolicyErrors(errors)) }
     }
 
+    pub(crate) fn files(&self) -> Vec<(String, Digest)> {
+        self.0.iter().map(|(path, text)| (file_name(path), Digest::of(text))).collect()
+    }
+
     pub(crate) fn compile(&self) -> Result<Policy, PolicyErrors> {
         let (schema, _) = Schema::from_cedarschema_str(SCHEMA).map_err(PolicyErrors::one)?;
         let actions = schema.action_entities().map_err(PolicyErrors::one)?;
@@ -87,6 +91,7 @@ impl Sources {
                 .collect(),
             attributes: BTreeSet::new(),
             digest: Digest::of_parts(&parts),
+            files: self.files(),
             warnings: Vec::new(),
         };
         let (validator, mut errors) = (Validator::new(schema), Vec::new());

@@ -35,6 +35,8 @@ pub struct Policy {
     /// Every attribute that some policy names. Only these are built for a request.
     attributes: BTreeSet<String>,
     digest: Digest,
+    /// The name of each file, and the digest of its text.
+    pub(crate) files: Vec<(String, Digest)>,
     warnings: Vec<String>,
 }
 
