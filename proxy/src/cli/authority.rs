@@ -1,64 +1,27 @@
-//! `revoke`, `facts` and `issuer`: an operator's changes, which a running issuer picks up.
+//! `facts` and `issuer`: an operator's changes, which a running issuer picks up.
 
-use anyhow::{bail, ensure};
-use clap::{ArgGroup, Args, Subcommand};
-use gate_core::{Digest, is_identifier};
-use issuer::Revocation;
+use anyhow::bail;
+use clap::{Args, Subcommand};
+use issuer::Store;
 use serde_json::json;
 
+use super::operator::Operator;
 use super::output::{self, Listing};
-use super::{ConfigFile, say};
+use super::{ConfigFile, say, trail};
 use crate::config::AnyConfig;
 
+/// Whose state is changed, and by whom.
 #[derive(Args)]
-#[command(group(ArgGroup::new("what").required(true)))]
-pub(super) struct Revoke {
-    /// One pass, by its id
-    #[arg(long, value_name = "ID", group = "what")]
-    pass: Option<String>,
-    /// One action, by its fingerprint, whatever pass it comes with
-    #[arg(long, value_name = "HEX", group = "what")]
-    fingerprint: Option<Digest>,
-    /// Everything that this agent does, in any workspace
-    #[arg(long, value_name = "ID", group = "what")]
-    agent: Option<String>,
-    /// Stop everything. Passes made until now stay dead when it is lifted
-    #[arg(long, group = "what")]
-    all: bool,
-    /// Print what is revoked, as JSON
-    #[arg(long, group = "what", conflicts_with = "lift")]
-    list: bool,
-    /// Take that revocation back
-    #[arg(long)]
-    lift: bool,
+pub(super) struct Change {
+    #[command(flatten)]
+    operator: Operator,
     #[command(flatten)]
     file: ConfigFile,
 }
 
-impl Revoke {
-    pub(super) fn run(self) -> anyhow::Result<()> {
-        let store = self.file.issuer(false)?;
-        let id = self.pass.as_ref().or(self.agent.as_ref());
-        ensure!(
-            id.is_none_or(|id| is_identifier(id)),
-            "an id is 1 to 256 bytes with no control character"
-        );
-        let revocation = (self.pass.map(Revocation::Pass))
-            .or(self.fingerprint.map(Revocation::Fingerprint))
-            .or(self.agent.map(Revocation::Agent))
-            .or(self.all.then_some(Revocation::Everything));
-        match revocation {
-            None => say!("{}", output::json(&store.revocations()?, true)?),
-            Some(revocation) if self.lift => {
-                say!("{}", store.lift(&revocation).map(|()| "Lifted.")?)
-            }
-            Some(revocation) => {
-                store.revoke(&revocation)?;
-                say!(
-                    "Revoked. Connected gates obey within a second, and cut-off ones when their lease ends."
-                )
-            }
-        }
+impl Change {
+    fn store(&self) -> anyhow::Result<Store> {
+        self.file.issuer_as(&self.operator, false)
     }
 }
 
@@ -71,14 +34,14 @@ pub(super) enum Facts {
         /// Any text
         value: String,
         #[command(flatten)]
-        file: ConfigFile,
+        change: Change,
     },
     /// Remove a fact
     Unset {
         /// The fact's name
         name: String,
         #[command(flatten)]
-        file: ConfigFile,
+        change: Change,
     },
     /// Print the facts, as JSON
     List(ConfigFile),
@@ -86,13 +49,12 @@ pub(super) enum Facts {
 
 impl Facts {
     pub(super) fn run(self) -> anyhow::Result<()> {
-        let (file, change) = match self {
-            Self::Set { name, value, file } => (file, Some((name, Some(value)))),
-            Self::Unset { name, file } => (file, Some((name, None))),
-            Self::List(file) => (file, None),
+        let (store, fact) = match self {
+            Self::Set { name, value, change } => (change.store()?, Some((name, Some(value)))),
+            Self::Unset { name, change } => (change.store()?, Some((name, None))),
+            Self::List(file) => (file.issuer(false)?, None),
         };
-        let store = file.issuer(false)?;
-        if let Some((name, value)) = change {
+        if let Some((name, value)) = fact {
             store.set_fact(&name, value.as_deref())?;
         }
         say!("{}", output::json(&store.facts()?, true)?)
@@ -104,7 +66,7 @@ pub(super) enum Issuer {
     /// Serve the issuer's HTTPS API
     Serve(ConfigFile),
     /// Create the issuer's state and first key if there is none, and print its public keys
-    Init(ConfigFile),
+    Init(Change),
     /// Rotate the signing key
     #[command(subcommand)]
     Keys(Keys),
@@ -121,7 +83,7 @@ pub(super) enum Keys {
         json: bool,
     },
     /// Make a standby key, and print its id. Give gates the new issuer.pub.pem before activating it
-    Add(ConfigFile),
+    Add(Change),
     /// Sign with a standby key. Passes under the old one stay valid
     Activate(KeyRef),
     /// Have every gate refuse what a standby key signed
@@ -133,28 +95,29 @@ pub(super) struct KeyRef {
     /// The key's id
     id: String,
     #[command(flatten)]
-    file: ConfigFile,
+    change: Change,
 }
 
 impl Issuer {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Serve(file) => match file.any()? {
-                AnyConfig::Service(config) => crate::issuer_service::serve(&config),
+                AnyConfig::Service(config) => crate::issuer_service::serve(&config)
+                    .inspect_err(|_| trail::note_failed_start(&file)),
                 AnyConfig::Gate(_) => {
                     bail!("this is a gate's file; an issuer service's has listen.api")
                 }
             },
-            Self::Init(file) => say!(
-                "{}",
-                gate_core::files::read_text(&file.issuer(true)?.public_keys_file())?.trim_end()
-            ),
-            Self::Keys(Keys::Add(file)) => say!("{}", file.issuer(false)?.add_key()?),
-            Self::Keys(Keys::Activate(KeyRef { id, file })) => {
-                say!("{}", file.issuer(false)?.activate_key(&id).map(|()| "Activated.")?)
+            Self::Init(Change { operator, file }) => {
+                let keys = file.issuer_as(&operator, true)?.public_keys_file();
+                say!("{}", gate_core::files::read_text(&keys)?.trim_end())
             }
-            Self::Keys(Keys::Withdraw(KeyRef { id, file })) => {
-                say!("{}", file.issuer(false)?.withdraw_key(&id).map(|()| "Withdrawn.")?)
+            Self::Keys(Keys::Add(change)) => say!("{}", change.store()?.add_key()?),
+            Self::Keys(Keys::Activate(KeyRef { id, change })) => {
+                say!("{}", change.store()?.activate_key(&id).map(|()| "Activated.")?)
+            }
+            Self::Keys(Keys::Withdraw(KeyRef { id, change })) => {
+                say!("{}", change.store()?.withdraw_key(&id).map(|()| "Withdrawn.")?)
             }
             Self::Keys(Keys::List { file, json }) => {
                 let mut listing = Listing::new(json, ["ID", "STATE", "CREATED"]);

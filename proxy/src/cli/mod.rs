@@ -11,8 +11,11 @@ mod policy;
 mod receipts;
 mod reconcile;
 mod reviews;
+mod revoke;
 mod setup;
+mod trail;
 
+use std::io::Write;
 use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
@@ -20,8 +23,9 @@ use std::sync::Arc;
 use anyhow::Context;
 use clap::{Args, CommandFactory, Parser};
 use gate_core::SystemClock;
-use issuer::Store;
+use issuer::{Actor, Store, Via};
 
+use self::operator::Operator;
 use self::output::say;
 use crate::config::{AnyConfig, Config};
 
@@ -51,7 +55,7 @@ enum Command {
     #[command(subcommand)]
     Reviews(reviews::Reviews),
     /// Revoke a pass, an action or an agent, or stop everything
-    Revoke(authority::Revoke),
+    Revoke(revoke::Revoke),
     /// Set the named facts that policy can read
     #[command(subcommand)]
     Facts(authority::Facts),
@@ -68,6 +72,9 @@ enum Command {
     /// Read, export and verify the evidence
     #[command(subcommand)]
     Receipts(receipts::Receipts),
+    /// Read, export and verify what operators changed, when and who
+    #[command(subcommand)]
+    Trail(trail::Trail),
     /// Compare a container with the ledger
     Reconcile(reconcile::Reconcile),
     /// Back up, prune or recover the ledger
@@ -107,10 +114,19 @@ impl ConfigFile {
 
     /// The issuer's state. Being able to open it is what makes someone an operator.
     fn issuer(&self, create: bool) -> anyhow::Result<Store> {
-        let dir = self.any()?.issuer_dir().context(
+        Ok(Store::open(&self.issuer_dir()?, create, Arc::new(SystemClock))?)
+    }
+
+    /// The same, for a command whose changes the trail puts down to `operator`.
+    fn issuer_as(&self, operator: &Operator, create: bool) -> anyhow::Result<Store> {
+        let actor = Actor::new(operator.name()?, Via::Command);
+        Ok(Store::open_as(&self.issuer_dir()?, create, Arc::new(SystemClock), actor)?)
+    }
+
+    fn issuer_dir(&self) -> anyhow::Result<PathBuf> {
+        self.any()?.issuer_dir().context(
             "this gate's issuer runs elsewhere; run this there, with the issuer's own file",
-        )?;
-        Ok(Store::open(&dir, create, Arc::new(SystemClock))?)
+        )
     }
 }
 
@@ -131,7 +147,7 @@ impl Command {
         match self {
             Self::Init(command) => command.run(),
             Self::Check(file) => setup::check(&file),
-            Self::Run(file) => crate::run::run(file.gate()?),
+            Self::Run(file) => crate::run::run(file.gate()?).inspect_err(|_| trail::note_failed_start(&file)),
             Self::Doctor(command) => block_on(command.run()),
             Self::Prepare(command) => block_on(command.run()),
             Self::Prepared(command) => command.run(),
@@ -142,7 +158,12 @@ impl Command {
             Self::Issuer(command) => command.run(),
             Self::Policy(command) => command.run(),
             Self::Shadow(command) => command.run(),
+            Self::Receipts(command @ receipts::Receipts::Export(_)) => command.run().map(|()| {
+                let note = "revocations, facts, keys, policy loads and decisions on reviews are in `zerogate trail export`, at the issuer";
+                let _ = writeln!(std::io::stderr(), "note: {note}");
+            }),
             Self::Receipts(command) => command.run(),
+            Self::Trail(command) => command.run(),
             Self::Reconcile(command) => command.run(),
             Self::Ledger(command) => command.run(),
             Self::Certs(command) => command.run(),

@@ -6,6 +6,7 @@ use gate_core::printable;
 use issuer::{Review, describe};
 use serde::Serialize;
 
+use super::operator::Operator;
 use super::output::{self, Listing};
 use super::{ConfigFile, say};
 
@@ -47,6 +48,8 @@ pub(super) struct Decision {
     /// Why. The agent is told the reason for a rejection
     #[arg(long, value_name = "TEXT")]
     reason: Option<String>,
+    #[command(flatten)]
+    operator: Operator,
 }
 
 #[derive(Serialize)]
@@ -98,12 +101,12 @@ impl Reviews {
                     .with_context(|| format!("no review has the id {id:?}"))?;
                 return say!("{}", output::json(&Shown::new(&review), true)?);
             }
-            Self::Approve(Decision { id, file, approver, reason }) => {
-                file.issuer(false)?.approve(&id, &approver, &reason.unwrap_or_default())?
-            }
-            Self::Reject(Decision { id, file, approver, reason }) => {
-                file.issuer(false)?.reject(&id, &approver, &reason.unwrap_or_default())?
-            }
+            Self::Approve(Decision { id, file, approver, reason, operator }) => file
+                .issuer_as(&operator, false)?
+                .approve(&id, &approver, &reason.unwrap_or_default())?,
+            Self::Reject(Decision { id, file, approver, reason, operator }) => file
+                .issuer_as(&operator, false)?
+                .reject(&id, &approver, &reason.unwrap_or_default())?,
         };
         say!(
             "{} {} for {}: {}",
