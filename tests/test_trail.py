@@ -226,3 +226,21 @@ def test_a_released_state_gets_a_trail(new_gate):
 
 def test_an_export_of_receipts_says_where_the_trail_is(gate):
     assert "zerogate trail export" in gate.cli("receipts", "export").stderr
+
+
+def test_the_list_has_the_ledgers_domains_and_prunes_in_their_place(deploy, box):
+    gate, issuer = deploy()
+    gate.put(f"{box}/x")
+    gate.stop()
+    for command in [["ledger", "prune", "--older-than", "1ms"], ["ledger", "new-domain"]]:
+        zerogate(*command, "--config", gate.config_file, env={"ZEROGATE_OPERATOR": "dana"})
+    issuer.cli("revoke", "--all")
+    rows, records = trail(gate), [line for line in gate.export() if line["kind"] in ["prune", "domain"]]
+    assert [(row["kind"], row["by"], row["hash"]) for row in rows if row["source"] == "ledger"] == [
+        (record["kind"], record.get("operator"), record["hash"]) for record in records
+    ]
+    if gate is issuer:
+        assert (rows[0]["kind"], kinds(gate)[-2:]) == ("key_added", ["domain", "stopped"])
+        assert {row["source"] for row in gate.cli_json("trail", "list", "--issuer-only")} == {"issuer"}
+    else:
+        assert (rows[-1]["kind"], "at this gate's issuer" in gate.cli("trail", "list").stderr) == ("domain", True)

@@ -13,9 +13,24 @@ use crate::trail::{TrailEntry, hash_of, parse};
 
 /// It is under the signature, so the head of a trail never passes for that of a ledger.
 const FORMAT: &str = "zerogate.trail.v1";
+const PAGE: u32 = 500;
 const MAX_LINE_BYTES: u64 = 1 << 20;
 
 impl Store {
+    /// Visits every entry of the trail in order, and returns where the chain ends.
+    pub fn walk_trail<E: From<IssuerError>>(
+        &self,
+        mut visit: impl FnMut(TrailEntry) -> Result<(), E>,
+    ) -> Result<Link, E> {
+        let mut last = Link::default();
+        loop {
+            let page = self.trail(last.seq, PAGE)?;
+            let Some(end) = page.last() else { return Ok(last) };
+            last = end.link();
+            page.into_iter().try_for_each(&mut visit)?;
+        }
+    }
+
     /// The last line of an export whose entries end at `last`.
     pub fn trail_head(&self, last: Link) -> Result<Value> {
         let active = self.keys()?.into_iter().find(|key| key.state == KeyState::Active);

@@ -1,5 +1,7 @@
 //! `trail`: what operators changed, when and who.
 
+mod list;
+
 use std::fs::File;
 use std::io::{BufReader, BufWriter, Write};
 use std::path::PathBuf;
@@ -9,24 +11,24 @@ use clap::Subcommand;
 use gate_core::PublicKey;
 use gate_core::files::FileError;
 use gate_core::record::Link;
-use issuer::{Store, TrailEntry};
-use serde_json::{Map, Value};
+use issuer::Store;
 
-use super::output::{self, Listing};
-use super::{ConfigFile, say};
+use self::list::list;
+use super::{ConfigFile, output, say};
 use crate::config::AnyConfig;
-
-const PAGE: u32 = 500;
 
 #[derive(Subcommand)]
 pub(super) enum Trail {
-    /// List what operators did, oldest first
+    /// List what operators did, oldest first. With a gate's file, also its ledger's prunes and domains
     List {
         #[command(flatten)]
         file: ConfigFile,
         /// Print a JSON array
         #[arg(long)]
         json: bool,
+        /// Leave out the ledger, which is read whole
+        #[arg(long)]
+        issuer_only: bool,
     },
     /// Print the issuer's trail as JSON Lines, ending with a signed head
     Export(ConfigFile),
@@ -44,7 +46,7 @@ pub(super) enum Trail {
 impl Trail {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
-            Self::List { file, json } => list(&file, json),
+            Self::List { file, json, issuer_only } => list(&file, json, issuer_only),
             Self::Export(file) => export(&file.issuer(false)?),
             Self::Verify { files, key } => verify(&files, &key),
         }
@@ -68,44 +70,10 @@ pub(super) fn note_failed_start(file: &ConfigFile) {
     }
 }
 
-/// Returns where the chain ends.
-fn each_entry(
-    store: &Store,
-    mut visit: impl FnMut(&TrailEntry) -> anyhow::Result<()>,
-) -> anyhow::Result<Link> {
-    let mut last = Link::default();
-    loop {
-        let page = store.trail(last.seq, PAGE)?;
-        page.iter().try_for_each(&mut visit)?;
-        let Some(entry) = page.last() else { return Ok(last) };
-        last = entry.link();
-    }
-}
-
-fn list(file: &ConfigFile, json: bool) -> anyhow::Result<()> {
-    let mut listing = Listing::new(json, ["ENTRY", "TIME", "BY", "VIA", "WHAT", "DETAIL"]);
-    each_entry(&file.issuer(false)?, |entry| {
-        let TrailEntry { seq, at, by, via, kind, detail, .. } = entry;
-        listing.add(entry, [seq, at, by, via, kind, &in_words(detail)])
-    })?;
-    listing.finish("No entries.").map(drop)
-}
-
-fn in_words(detail: &Map<String, Value>) -> String {
-    let words = detail.iter().map(|(name, value)| match value {
-        Value::String(text) => format!("{name}={text}"),
-        Value::Array(files) => {
-            let names: Vec<_> = files.iter().filter_map(|file| file["name"].as_str()).collect();
-            format!("{name}={}", names.join(","))
-        }
-        other => format!("{name}={other}"),
-    });
-    words.collect::<Vec<_>>().join(" ")
-}
-
 fn export(store: &Store) -> anyhow::Result<()> {
     let mut out = BufWriter::new(std::io::stdout());
-    let last = each_entry(store, |entry| Ok(writeln!(out, "{}", output::json(entry, false)?)?))?;
+    let last =
+        store.walk_trail(|entry| anyhow::Ok(writeln!(out, "{}", output::json(&entry, false)?)?))?;
     writeln!(out, "{}", output::json(&store.trail_head(last)?, false)?)?;
     Ok(out.flush()?)
 }
