@@ -6,6 +6,9 @@ use gate_core::{Reason, Verdict};
 
 use crate::azure::Unsupported;
 
+/// A detail may quote the request, and is then copied into the log, the receipt and the answer.
+const MAX_DETAIL: usize = 2048;
+
 #[derive(Clone, Debug)]
 pub struct Problem {
     pub status: u16,
@@ -21,7 +24,10 @@ pub struct Problem {
 impl Problem {
     /// A failure that is no verdict on the request.
     pub fn new(status: u16, code: impl Into<Cow<'static, str>>, detail: impl Into<String>) -> Self {
-        let (code, detail) = (code.into(), detail.into());
+        let (code, mut detail): (_, String) = (code.into(), detail.into());
+        if detail.len() > MAX_DETAIL {
+            detail = format!("{}...", &detail[..detail.floor_char_boundary(MAX_DETAIL)]);
+        }
         Self { status, code, reason: None, detail, not_understood: false }
     }
 
