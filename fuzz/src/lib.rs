@@ -89,7 +89,8 @@ fn pass(input: &[u8]) -> bool {
 
 fn block_list(input: &[u8]) -> bool {
     let _ = (
-        blocks::Stored::parse(input).map(|stored| stored.answer("all", Vec::new())),
+        blocks::Stored::parse(input)
+            .map(|stored| String::from_iter(stored.answer("all", Vec::new()))),
         azure::listing::parse_page(input),
         azure::scrub::error(403, "", input),
     );

@@ -28,7 +28,7 @@ impl Digest {
     }
 
     /// The first eight bytes, for an index in which a collision is harmless.
-    pub(crate) fn short(&self) -> i64 {
+    pub fn short(&self) -> i64 {
         self.0.first_chunk().map_or(0, |bytes| i64::from_be_bytes(*bytes))
     }
 

@@ -14,7 +14,7 @@ use tokio::time::timeout;
 use crate::admin;
 use crate::authority::{Authority, IssuerLink, Remote};
 use crate::config::{Config, ConfigErrors, IdentityConfig, Problems};
-use crate::gate::{Egress, Gate};
+use crate::gate::{Egress, Gate, HeadReader};
 use crate::hosted::Hosted;
 use crate::identity::Identity;
 use crate::logging::Logs;
@@ -225,6 +225,7 @@ fn assemble(config: Config, inputs: Inputs) -> anyhow::Result<Gate> {
         identity: inputs.identity,
         tls: inputs.tls,
         egress,
+        heads: HeadReader::default(),
         in_flight: Budget::new(
             config.limits.in_flight.into(),
             if shared { Share::Fair } else { Share::All },

@@ -7,6 +7,16 @@ use super::{Head, Unsupported, invalid, unsupported};
 /// Azure's limit on a batch's body.
 pub const MAX_BYTES: u64 = 4 << 20;
 const MAX_HEADERS: usize = 64;
+/// A part with nothing to spare.
+const SHORTEST_PART: &str = "--b\n\nA / HTTP/1.1\n";
+/// One part's headers as they are parsed, and its answer.
+const BYTES_PER_PART: u64 = 12 << 10;
+
+/// The most memory that a batch of `size` bytes takes for its text, its parts and their answers,
+/// which may repeat what they were sent.
+pub fn memory_for(size: u64, max_parts: u16) -> u64 {
+    3 * size + (size / SHORTEST_PART.len() as u64).min(max_parts.into()) * BYTES_PER_PART
+}
 
 #[derive(Debug)]
 pub struct Part<'a> {

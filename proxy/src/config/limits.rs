@@ -17,6 +17,9 @@ pub struct Limits {
     pub spool_dir: Option<PathBuf>,
     pub memory: Size,
     pub memory_per_body: Size,
+    /// For the bodies that the gate parses, and what it makes of them.
+    pub working_memory: Size,
+    pub memory_wait: Span,
     pub headers: Size,
     pub pass: Size,
     pub pass_depth: u8,
@@ -43,6 +46,8 @@ impl Default for Limits {
             spool_dir: None,
             memory: Size::mib(16),
             memory_per_body: Size::kib(256),
+            working_memory: Size::mib(40),
+            memory_wait: Span::secs(20),
             headers: Size::kib(64),
             pass: Size::kib(32),
             pass_depth: 16,

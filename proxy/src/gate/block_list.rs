@@ -5,6 +5,7 @@ use gate_core::{Reason, Verdict};
 use issuer::policy::Known;
 
 use super::blocks::{upload_key, with_sums};
+use super::lists::Reading;
 use super::reply::Reply;
 use super::screen::is_final;
 use super::{Call, Gate, Gone};
@@ -12,13 +13,14 @@ use crate::azure::blocks::{self, Entry, Layout, MAX_LIST_BYTES, Staged, StagedAs
 use crate::azure::{Request, Unsupported};
 use crate::config::Size;
 use crate::problem::Problem;
-use crate::spool::{BlockList, Body, Content, Ending, StageKey};
+use crate::spool::{BlockList, Body, Content, Ending, StageKey, Turn};
 use crate::upstream::{Sent, Upload};
 
 /// A list, with those of its blocks that are staged here.
 pub(super) struct Picked {
     entries: Vec<Entry>,
     staged: Vec<Option<Staged>>,
+    turn: Turn,
 }
 
 impl Picked {
@@ -79,7 +81,7 @@ impl Gate {
                 return Ok(refusal);
             }
         }
-        let layout = self.lay_out(call, &key, picked).await?;
+        let (layout, _turn) = self.lay_out(call, &key, picked).await?;
         if let Some(id) = layout.outside() {
             let detail = format!(
                 "the block {id:?} was staged around the gate, so its bytes cannot be judged"
@@ -93,7 +95,7 @@ impl Gate {
         } else if md5_holds {
             request.confirm_md5();
         }
-        let upload = Upload { layout, body, spool: (&self.spool, call.holder) };
+        let upload = Upload { layout, body, spool: (&self.spool, call.holder), _turn };
         self.govern(call, request, Sent::InBlocks(&upload), gone).await
     }
 
@@ -105,8 +107,11 @@ impl Gate {
         list: &Body,
         request: Option<&Request>,
     ) -> Result<(Picked, Content), Problem> {
-        let entries =
-            blocks::parse_list(&list.whole("the block list", Size(MAX_LIST_BYTES)).await?)?;
+        list.check_size("the block list", Size(MAX_LIST_BYTES))?;
+        let needed = blocks::memory_for_list(list.size());
+        let mut turn = self.spool.memory.for_work(call.holder, needed).await?;
+        let entries = blocks::parse_list(&list.whole(&turn).await?)?;
+        turn.shrink_to(blocks::memory_for_entries(entries.len()));
         let (staged, content) = self.spool.pick(
             key,
             &BlockList {
@@ -116,7 +121,7 @@ impl Gate {
                 keyed: call.head.values("idempotency-key").next().is_some(),
             },
         )?;
-        Ok((Picked { entries, staged }, content))
+        Ok((Picked { entries, staged, turn }, content))
     }
 
     /// Looks upstream for the blocks that are not staged here.
@@ -125,10 +130,11 @@ impl Gate {
         call: Call<'_>,
         key: &StageKey,
         picked: Picked,
-    ) -> Result<Layout, Problem> {
+    ) -> Result<(Layout, Turn), Problem> {
         let (mut stored, mut version, mut noted) = Default::default();
+        let mut reading = Reading::default();
         if picked.staged.iter().any(Option::is_none) {
-            (stored, version) = self.stored_blocks(&key.1, "all").await?;
+            (stored, version) = self.stored_blocks(&key.0, &key.1, "all", &mut reading).await?;
             noted = match self.ledger.noted_parts(upload_key(key)).await {
                 Err(error) if self.config.mode == Mode::Enforce => {
                     return Err(Verdict::new(Reason::LedgerUnavailable, error.to_string()).into());
@@ -146,7 +152,7 @@ impl Gate {
                 code,
                 "the stored blob does not meet the request's conditions",
             )),
-            None => Ok(layout),
+            None => Ok((layout, picked.turn)),
         }
     }
 

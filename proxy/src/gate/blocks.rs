@@ -2,8 +2,9 @@
 
 use gate_core::ledger::UploadKey;
 use gate_core::record::Mode;
-use gate_core::{Reason, Verdict};
+use gate_core::{Holder, Reason, Verdict};
 
+use super::lists::{Reading, unreadable};
 use super::reply::{Content, Reply};
 use super::{Call, Gate, Gone};
 use crate::azure::blocks::{self, Staged, StagedAs, Stored, Tag};
@@ -12,8 +13,9 @@ use crate::problem::Problem;
 use crate::spool::{Block, Body, StageKey};
 use crate::upstream::{ResponseBody, Sent};
 
-/// Room for Azure's 50,000 committed and 100,000 uncommitted blocks.
-const MAX_STORED_LIST_BYTES: usize = 24 << 20;
+/// The most that one staged block, and one blob that has some, add to a list.
+const BLOCK_BYTES: usize = 140;
+const BLOB_BYTES: usize = 200;
 
 impl Gate {
     pub(super) async fn stage_block(
@@ -61,12 +63,10 @@ impl Gate {
         let size = match request.header("x-ms-source-range").and_then(range_size) {
             Some(size) => Some(size),
             None => {
-                let (stored, _) = self.stored_blocks(&request.place, "uncommitted").await?;
-                stored
-                    .uncommitted
-                    .iter()
-                    .find(|block| block.tag == Some(tag))
-                    .map(|block| block.size)
+                let reading = &mut Reading::default();
+                let (stored, _) =
+                    self.stored_blocks(call.holder, &request.place, "uncommitted", reading).await?;
+                stored.tagged.iter().find(|(other, _)| *other == tag).map(|(_, size)| *size)
             }
         };
         let size = size.ok_or_else(|| unreadable("another commit has dropped the copied block"))?;
@@ -130,17 +130,21 @@ impl Gate {
     ) -> Result<Reply, Problem> {
         let kind = parameter("blocklisttype").unwrap_or("committed").to_ascii_lowercase();
         let current = parameter("snapshot").or(parameter("versionid")).is_none();
-        let staged = if current { self.spool.staged(key) } else { Vec::new() };
-        let only_staged = !staged.is_empty() && reply.has("x-ms-error-code", "BlobNotFound");
+        let count = if current { self.spool.count_staged_for(key) } else { 0 };
+        let only_staged = count > 0 && reply.has("x-ms-error-code", "BlobNotFound");
+        if !only_staged && !matches!(reply.content, Content::Streamed(..)) {
+            return Ok(reply);
+        }
+        let mut reading = self.begin_list(&key.0, count * BLOCK_BYTES).await?;
         let stored = match &mut reply.content {
-            Content::Streamed(body, _) => read_stored(body).await?,
-            Content::Whole(_) if only_staged => Stored::default(),
-            Content::Whole(_) => return Ok(reply),
+            Content::Streamed(body, _) => self.read_stored(&key.0, &mut reading, body).await?,
+            _ => Stored::default(),
         };
+        let staged = if count > 0 { self.spool.staged(key) } else { Vec::new() };
         if only_staged {
             reply = reply.succeeded(200).with("x-ms-blob-content-length", "0");
         }
-        reply.content = Content::Whole(stored.answer(&kind, staged).into());
+        reply.content = self.answer_list(&key.0, &reading, stored.answer(&kind, staged)).await?;
         Ok(reply.with("content-type", "application/xml"))
     }
 
@@ -158,15 +162,15 @@ impl Gate {
         else {
             return Ok(reply);
         };
-        let staged = self.spool.staged_blobs(call.holder, &container);
-        if !staged.is_empty() || page.marker.is_ours() {
-            let document = body.bytes(MAX_STORED_LIST_BYTES).await.map_err(unreadable)?;
-            let clean = [Some(&document[..]), None].map(|chunk| scrubber.push(chunk));
-            let clean =
-                clean.into_iter().collect::<Result<Vec<_>, _>>().map_err(unreadable)?.concat();
-            let merged = page.merge(&String::from_utf8_lossy(&clean), &staged);
-            reply.content =
-                Content::Whole(merged.map_err(|error| unreadable(&error.detail))?.into());
+        let staged = || self.spool.staged_blobs(call.holder, &container);
+        let own_bytes = staged().iter().map(|name| name.len() + BLOB_BYTES).sum();
+        if own_bytes > 0 || page.marker.is_ours() {
+            let mut reading = self.begin_list(call.holder, own_bytes).await?;
+            let document = self.read_list(call.holder, &mut reading, body, Some(scrubber)).await?;
+            let document = String::from_utf8_lossy(&document);
+            let merged =
+                page.merge(&document, &staged()).map_err(|error| unreadable(&error.detail))?;
+            reply.content = self.answer_list(call.holder, &reading, merged.into_iter()).await?;
         }
         Ok(reply)
     }
@@ -174,8 +178,10 @@ impl Gate {
     /// The blocks that the service holds for a blob, and its version.
     pub(super) async fn stored_blocks(
         &self,
+        holder: &Holder,
         place: &Place,
         kind: &str,
+        reading: &mut Reading,
     ) -> Result<(Stored, Option<Version>), Problem> {
         let read = Outgoing::read("GET", place, &[("comp", "blocklist"), ("blocklisttype", kind)]);
         let mut response = self.upstream.read(read).await.map_err(|cause| unreadable(&cause))?;
@@ -184,7 +190,7 @@ impl Gate {
             last_modified: response.header("last-modified").unwrap_or_default().to_owned(),
         });
         match (response.status(), response.header("x-ms-error-code").unwrap_or_default()) {
-            (200, _) => Ok((read_stored(&mut response.body).await?, version)),
+            (200, _) => Ok((self.read_stored(holder, reading, &mut response.body).await?, version)),
             (404, "BlobNotFound") => Ok(Default::default()),
             (
                 status @ (404 | 409),
@@ -196,6 +202,16 @@ impl Gate {
             )),
             (status, code) => Err(unreadable(&format!("it answered {status} {code}"))),
         }
+    }
+
+    async fn read_stored(
+        &self,
+        holder: &Holder,
+        reading: &mut Reading,
+        body: &mut ResponseBody,
+    ) -> Result<Stored, Problem> {
+        let document = self.read_list(holder, reading, body, None).await?;
+        Stored::parse(&document).map_err(|error| unreadable(&error.detail))
     }
 }
 
@@ -235,17 +251,4 @@ fn range_size(range: &str) -> Option<u64> {
     let (first, last) = range.strip_prefix("bytes=")?.split_once('-')?;
     let size = last.parse::<u64>().ok()?.checked_sub(first.parse().ok()?)?.checked_add(1)?;
     u32::try_from(size).ok().map(u64::from)
-}
-
-async fn read_stored(body: &mut ResponseBody) -> Result<Stored, Problem> {
-    let document = body.bytes(MAX_STORED_LIST_BYTES).await.map_err(unreadable)?;
-    Stored::parse(&document).map_err(|error| unreadable(&error.detail))
-}
-
-fn unreadable(cause: &str) -> Problem {
-    Problem::new(
-        503,
-        "ZeroGateUpstreamUnreadable",
-        format!("cannot read the storage service's list: {cause}"),
-    )
 }

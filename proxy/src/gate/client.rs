@@ -2,25 +2,25 @@
 
 use std::time::{Duration, Instant};
 
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use futures_util::FutureExt;
 use gate_core::Holder;
 use http::header::{CONTENT_LENGTH, CONTENT_TYPE, TRANSFER_ENCODING};
 use http::{Method, Version};
-use pingora_core::ErrorType;
 use pingora_core::protocols::Stream;
 use pingora_core::protocols::http::v1::server::HttpSession;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
+use super::head;
 use super::reply::{Content, Reply};
 use crate::azure::{Checksums, Handling, Head, Operation, Unsupported, batch, blocks};
 use crate::config::{Limits, Size, Span};
 use crate::problem::Problem;
 use crate::spool::{Body, Spool};
 
-/// pingora's own limit.
-const MAX_HEADERS: usize = 256;
+/// How much of a listing is rewritten at a time. The rewriting holds two copies.
+const SCRUBBED_BYTES: usize = 16 << 10;
 /// An unread body up to this size is skipped, so that a refusal does not cost the connection.
 const SKIPPABLE_BYTES: u64 = 64 << 10;
 /// How long to go on reading from a client that is still sending when it has been refused.
@@ -50,16 +50,12 @@ impl Client {
         }
     }
 
-    /// The next request's head as it was sent, or `None` if the connection has ended.
-    pub(super) async fn read_head(&mut self) -> Result<Option<Bytes>, Problem> {
-        match self.session.read_request().await {
-            Ok(Some(_)) => Ok(Some(self.session.get_headers_raw_bytes())),
-            // The error's own text can quote the request, with any credential in it.
-            Err(error) if error.etype == ErrorType::InvalidHTTPHeader => Err(Unsupported::new(format!(
-                "the request is not well-formed HTTP/1.1: its framing or Host is ambiguous, or it has over {MAX_HEADERS} headers"
-            ))
-            .into()),
-            Ok(None) | Err(_) => Ok(None),
+    /// Takes up the request whose whole head is in `arrived`. Returns that head as it was sent.
+    pub(super) fn begin(&mut self, arrived: BytesMut) -> Result<Bytes, Problem> {
+        self.session.set_pipelined_prefix(arrived);
+        match tokio::task::unconstrained(self.session.read_request()).now_or_never() {
+            Some(Ok(Some(_))) => Ok(self.session.get_headers_raw_bytes()),
+            _ => Err(head::malformed()),
         }
     }
 
@@ -81,9 +77,7 @@ impl Client {
             .into());
         }
         if size > limit.as_usize() {
-            let detail =
-                format!("the headers are larger than the limit of {limit} (limits.headers)");
-            return Err(Problem::unsupported(431, "RequestHeadersTooLarge", detail));
+            return Err(head::too_large(limit));
         }
         Ok(())
     }
@@ -247,6 +241,7 @@ impl Client {
         match &content {
             Content::Whole(_) if head.status == 204 => {}
             Content::Whole(bytes) => head.set_content_length(bytes.len()).ok()?,
+            Content::Spooled(content) => head.set_content_length(content.size() as usize).ok()?,
             Content::Streamed(..)
                 if chunkable
                     && !is_head
@@ -260,14 +255,23 @@ impl Client {
         timeout(self.patience.0, self.session.write_response_header(head)).await.ok()?.ok()?;
         match content {
             Content::Whole(bytes) => self.write_chunk(&bytes).await?,
+            Content::Spooled(content) => {
+                let mut chunks = content.chunks();
+                while let Some(chunk) = chunks.next().await.ok()? {
+                    self.write_chunk(chunk).await?;
+                }
+            }
             // If the upstream breaks off, so does the answer: it must not look complete.
             Content::Streamed(mut body, mut scrubber) => loop {
                 let chunk = body.chunk().await.ok()?;
-                match &mut scrubber {
-                    Some(scrubber) => {
-                        self.write_chunk(&scrubber.push(chunk.as_deref()).ok()?).await?
+                match (&mut scrubber, chunk.as_deref()) {
+                    (Some(scrubber), Some(chunk)) => {
+                        for part in chunk.chunks(SCRUBBED_BYTES) {
+                            self.write_chunk(&scrubber.push(Some(part)).ok()?).await?;
+                        }
                     }
-                    None => self.write_chunk(chunk.as_deref().unwrap_or_default()).await?,
+                    (Some(scrubber), None) => self.write_chunk(&scrubber.push(None).ok()?).await?,
+                    (None, chunk) => self.write_chunk(chunk.unwrap_or_default()).await?,
                 }
                 if chunk.is_none() {
                     break;

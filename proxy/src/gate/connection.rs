@@ -9,9 +9,11 @@ use std::time::{Duration, Instant};
 use gate_core::record::Mode;
 use pingora_core::protocols::Stream;
 use tokio::net::TcpStream;
+use tokio::sync::SemaphorePermit;
 use tokio::time::timeout;
 
 use super::client::{self, Client};
+use super::head::Arrived;
 use super::reply::Reply;
 use super::{Call, Gate};
 use crate::azure::{self, Addressing, Head, Unsupported, split_authority};
@@ -57,20 +59,25 @@ impl Gate {
         let (patience, mut first) =
             (if within_limit { limits.idle_timeout.0 } else { REFUSAL_PATIENCE }, true);
         loop {
+            let read = timeout(patience, self.heads.read(&mut stream, limits));
+            let read = self.drain.unless_begun(read).await;
             let mut client = Client::new(stream, limits);
-            let problem = match self.drain.unless_begun(timeout(patience, client.read_head())).await
-            {
+            let problem = match read {
                 Some(_) if !within_limit => Problem::overloaded(format!(
                     "the limit of {} connections is reached (limits.connections)",
                     limits.connections
                 )),
-                Some(Ok(Ok(Some(raw)))) => {
-                    let Some(next) = self.serve_request(client, &raw, &mut peer).await else {
-                        return;
-                    };
-                    (stream, first) = (next, false);
-                    continue;
-                }
+                Some(Ok(Ok(Some(Arrived { bytes, place })))) => match client.begin(bytes) {
+                    Ok(raw) => {
+                        let Some(next) = self.serve_request(client, &raw, place, &mut peer).await
+                        else {
+                            return;
+                        };
+                        (stream, first) = (next, false);
+                        continue;
+                    }
+                    Err(problem) => problem,
+                },
                 Some(Ok(Err(problem))) => problem,
                 // On a connection that is merely idle, an answer could be taken for the next request's.
                 Some(Err(_)) if first => Problem::new(
@@ -92,6 +99,7 @@ impl Gate {
         &self,
         mut client: Client,
         raw: &[u8],
+        mut place: Option<SemaphorePermit<'_>>,
         peer: &mut Peer,
     ) -> Option<Stream> {
         let (arrived, mut head) = (Instant::now(), client::parse_head(raw)?);
@@ -144,9 +152,15 @@ impl Gate {
             buffered: arrived,
         };
         let slot = self.in_flight.reserve(call.holder, 1).map_err(|limit| self.crowded(limit));
-        let handled = match slot.as_ref().map_err(Problem::clone).and(sound) {
-            Ok(()) => self.handle(call, &mut client).await,
+        // A large head now counts against its agent.
+        drop(place.take_if(|_| slot.is_ok()));
+        let turn = match slot.as_ref().map_err(Problem::clone).and(sound) {
+            Ok(()) => self.spool.memory.for_head(call.holder, raw.len()).await,
             Err(problem) => Err(problem),
+        };
+        let handled = match &turn {
+            Ok(_) => self.handle(call, &mut client).await,
+            Err(problem) => Err(problem.clone()),
         };
         let reply = match handled {
             Ok(reply) => reply,

@@ -22,6 +22,8 @@ use crate::config::Size;
 use crate::problem::Problem;
 
 const MAX_REQUEST: Size = Size::kib(128);
+/// How much larger JSON can be once it is parsed: `{"":0}` takes a node of a tree.
+const JSON_GROWTH: u64 = 128;
 
 /// The request that a pass is wanted for.
 #[derive(Deserialize)]
@@ -70,10 +72,9 @@ impl Gate {
 
     async fn prepare(&self, call: Call<'_>, client: &mut Client) -> Result<Reply, Problem> {
         let body = client.buffer(&self.spool, call.holder, Checksums::default()).await?;
-        let intent = Intent::parse(
-            &body.whole("the request for a pass", MAX_REQUEST).await?,
-            self.config.limits.pass_depth,
-        )?;
+        body.check_size("the request for a pass", MAX_REQUEST)?;
+        let turn = self.spool.memory.for_work(call.holder, body.size() * JSON_GROWTH).await?;
+        let intent = Intent::parse(&body.whole(&turn).await?, self.config.limits.pass_depth)?;
         self.spool.check_upload("body_bytes", intent.body_bytes)?;
         let (authority, target) =
             azure::split_url(&intent.url).unwrap_or((call.addressing.authority, &intent.url));

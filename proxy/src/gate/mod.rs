@@ -7,7 +7,9 @@ mod client;
 mod connection;
 mod control;
 mod deliver;
+mod head;
 mod health;
+mod lists;
 mod passes;
 mod reconciler;
 mod record;
@@ -25,6 +27,7 @@ use gate_core::record::{Mode, RequestNote};
 use gate_core::{Digest, Holder};
 
 use self::client::Client;
+pub use self::head::HeadReader;
 use self::passes::Authorized;
 use self::reply::Reply;
 pub use self::tunnel::Egress;
@@ -46,6 +49,7 @@ pub struct Gate {
     pub identity: Identity,
     pub tls: Option<Acceptor>,
     pub egress: Egress,
+    pub heads: HeadReader,
     pub in_flight: Arc<Budget>,
     pub spool: Spool,
     pub authority: Authority,

@@ -39,6 +39,7 @@ pub(super) struct Reply {
 
 pub(super) enum Content {
     Whole(Bytes),
+    Spooled(crate::spool::Content),
     Streamed(ResponseBody, Option<Box<ListingScrubber>>),
 }
 

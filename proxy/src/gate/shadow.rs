@@ -67,9 +67,14 @@ impl Gate {
         key: &StageKey,
         list: &Body,
     ) -> Result<Option<Upload<'a>>, Problem> {
-        let Ok((picked, content)) = self.pick(call, key, list, None).await else { return Ok(None) };
-        let layout = self.lay_out(call, key, picked).await?;
+        let (picked, content) = match self.pick(call, key, list, None).await {
+            Ok(picked) => picked,
+            // Sent without its staged blocks, the list could commit older ones of the same ids.
+            Err(problem) if problem.reason == Some(Reason::Overloaded) => return Err(problem),
+            Err(_) => return Ok(None),
+        };
+        let (layout, _turn) = self.lay_out(call, key, picked).await?;
         let (body, _) = content.hash(Checksums::default()).await?;
-        Ok(Some(Upload { layout, body, spool: (&self.spool, call.holder) }))
+        Ok(Some(Upload { layout, body, spool: (&self.spool, call.holder), _turn }))
     }
 }

@@ -13,15 +13,19 @@ use parking_lot::Mutex;
 use tokio::io::{AsyncWrite, AsyncWriteExt};
 use tokio::time::timeout;
 
-use super::{CHUNK, LARGE_CHUNK, Reservation, blocking, disk_failed};
+use super::{Buffers, CHUNK, LARGE_CHUNK, Reservation, Turn, Unit, blocking, disk_failed};
 use crate::config::Size;
 use crate::problem::Problem;
+
+/// How much of a body is copied, to be written along with its head.
+const WITH_HEAD: usize = 32 << 10;
 
 /// A file that has no name, so no other process can open it and no crash can leave it behind.
 #[derive(Debug)]
 pub(super) struct SpoolFile {
     pub file: Arc<File>,
     pub space: Mutex<Reservation>,
+    pub buffers: Buffers,
 }
 
 impl Drop for SpoolFile {
@@ -83,7 +87,7 @@ impl From<String> for Content {
 
 impl Content {
     /// Writes `head` and then the body, with `patience` for each write. The head travels with the
-    /// first chunk, which saves a system call here and a wake-up at the other end.
+    /// first bytes, which saves a system call here and a wake-up at the other end.
     pub async fn send(
         &self,
         mut head: Vec<u8>,
@@ -92,8 +96,13 @@ impl Content {
     ) -> io::Result<()> {
         let unreadable = |error| io::Error::other(format!("cannot read the spool: {error}"));
         let mut chunks = self.chunks();
-        head.extend_from_slice(chunks.next().await.map_err(unreadable)?.unwrap_or_default());
-        let mut next = Some(head.as_slice());
+        let first = chunks.next().await.map_err(unreadable)?.unwrap_or_default();
+        let (start, rest) = first.split_at(first.len().min(WITH_HEAD));
+        head.extend_from_slice(start);
+        timeout(patience, async { to.write_all(&head).await.and(to.flush().await) }).await??;
+        drop(head);
+        let mut next =
+            if rest.is_empty() { chunks.next().await.map_err(unreadable)? } else { Some(rest) };
         while let Some(chunk) = next {
             timeout(patience, async { to.write_all(chunk).await.and(to.flush().await) }).await??;
             next = chunks.next().await.map_err(unreadable)?;
@@ -101,17 +110,24 @@ impl Content {
         Ok(())
     }
 
-    /// All of a body that the gate itself reads. `what` names it if it is over `limit`.
-    pub async fn whole(&self, what: &str, limit: Size) -> Result<Vec<u8>, Problem> {
+    /// Refuses a body that is too large for the gate to parse.
+    pub fn check_size(&self, what: &str, limit: Size) -> Result<(), Problem> {
         if self.size() > limit.0 {
             return Err(Problem::too_large(what, limit, "fixed"));
         }
-        self.prefix(limit.as_usize()).await.map_err(disk_failed)
+        Ok(())
+    }
+
+    /// All of a body that the gate parses, which takes a turn at its working memory.
+    pub async fn whole(&self, _: &Turn) -> Result<Vec<u8>, Problem> {
+        self.prefix(usize::MAX).await.map_err(disk_failed)
     }
 
     /// The first `limit` bytes.
     pub async fn prefix(&self, limit: usize) -> io::Result<Vec<u8>> {
-        let (mut prefix, mut chunks) = (Vec::new(), self.chunks());
+        let limit = self.size().min(limit as u64) as usize;
+        let (mut prefix, mut chunks) =
+            (Vec::with_capacity(limit), self.chunks_of(limit.min(CHUNK)));
         while prefix.len() < limit
             && let Some(chunk) = chunks.next().await?
         {
@@ -128,8 +144,15 @@ impl Content {
     }
 
     pub fn chunks(&self) -> Chunks<'_> {
-        // In proportion to the body, so that the limit on the spool bounds these buffers too.
-        let unit = (self.size() / 1024).clamp(CHUNK as u64, LARGE_CHUNK as u64);
+        let size = self.size();
+        self.chunks_of((size / 1024).clamp(CHUNK as u64, LARGE_CHUNK as u64).min(size) as usize)
+    }
+
+    fn chunks_of(&self, wanted: usize) -> Chunks<'_> {
+        let unit = match &self.0 {
+            Medium::Memory { .. } => Unit::SMALL,
+            Medium::File(spooled, _) => spooled.buffers.unit(wanted, 1),
+        };
         Chunks { medium: &self.0, range: 0, offset: 0, unit, buffer: Vec::new(), streak: 0 }
     }
 
@@ -169,7 +192,7 @@ pub struct Chunks<'a> {
     medium: &'a Medium,
     range: usize,
     offset: u64,
-    unit: u64,
+    unit: Unit,
     buffer: Vec<u8>,
     /// Bytes read since other tasks last had their turn.
     streak: usize,
@@ -184,6 +207,7 @@ impl Chunks<'_> {
             }
             Medium::File(spooled, ranges) => {
                 let Some((start, length)) = self.advance(ranges) else { return Ok(None) };
+                self.buffer.reserve_exact(length.saturating_sub(self.buffer.len()));
                 self.buffer.resize(length, 0);
                 self.streak += length;
                 if self.streak >= LARGE_CHUNK {
@@ -200,12 +224,30 @@ impl Chunks<'_> {
         }
     }
 
+    /// Writes the rest to `file`, from `offset` on.
+    pub(super) async fn copy_to(mut self, file: &Arc<File>, mut offset: u64) -> io::Result<()> {
+        loop {
+            let medium = self.medium;
+            let Some(length) = self.next().await?.map(<[u8]>::len) else { return Ok(()) };
+            let (file, buffer) = (file.clone(), mem::take(&mut self.buffer));
+            let in_memory = match medium {
+                Medium::Memory { bytes, .. } => Some(bytes.clone()),
+                Medium::File(..) => None,
+            };
+            let write = move || {
+                file.write_all_at(in_memory.as_deref().unwrap_or(&buffer), offset).map(|()| buffer)
+            };
+            self.buffer = blocking(write).await?;
+            offset += length as u64;
+        }
+    }
+
     /// The offset and length of the next chunk.
     fn advance(&mut self, ranges: &[Range<u64>]) -> Option<(u64, usize)> {
         loop {
             let range = ranges.get(self.range)?;
             let start = range.start + self.offset;
-            let length = (range.end - start).min(self.unit);
+            let length = (range.end - start).min(self.unit.size as u64);
             if length > 0 {
                 self.offset += length;
                 return Some((start, length as usize));

@@ -37,7 +37,13 @@ struct Used {
 
 /// A holder without its session, which an agent could multiply.
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
-struct Agent(String, String);
+pub(super) struct Agent(String, String);
+
+impl Agent {
+    pub(super) fn of(holder: &Holder) -> Self {
+        Self(holder.workspace_id.clone(), holder.agent_id.clone())
+    }
+}
 
 /// Gives its amount back when dropped.
 #[derive(Debug)]
@@ -62,7 +68,19 @@ impl Budget {
         amount: u64,
     ) -> Result<Reservation, Exceeded> {
         let shared = !matches!(self.share, Share::All);
-        let agent = shared.then(|| Agent(holder.workspace_id.clone(), holder.agent_id.clone()));
+        self.reserve_for(shared.then(|| Agent::of(holder)), amount)
+    }
+
+    /// Reserves against the total alone.
+    pub(super) fn take(self: &Arc<Self>, amount: u64) -> Result<Reservation, Exceeded> {
+        self.reserve_for(None, amount)
+    }
+
+    fn reserve_for(
+        self: &Arc<Self>,
+        agent: Option<Agent>,
+        amount: u64,
+    ) -> Result<Reservation, Exceeded> {
         let mut reservation = Reservation { budget: self.clone(), agent, amount: 0 };
         reservation.grow_to(amount)?;
         Ok(reservation)

@@ -9,7 +9,7 @@ use gate_core::Holder;
 use tokio::task::JoinHandle;
 
 use super::body::{Medium, SpoolFile};
-use super::{Body, CHUNK, Content, LARGE_CHUNK, Reservation, Spool, disk_failed};
+use super::{Body, CHUNK, Content, LARGE_CHUNK, Reservation, Spool, Unit, disk_failed};
 use crate::azure::{Checksums, Hasher};
 use crate::problem::Problem;
 
@@ -17,6 +17,8 @@ pub struct Buffering<'a> {
     spool: &'a Spool,
     holder: &'a Holder,
     checksums: Checksums,
+    /// The declared length, or zero.
+    expected: u64,
     size: u64,
     /// The whole body while it is in memory, and then what is not yet written.
     pending: Vec<u8>,
@@ -32,7 +34,10 @@ enum Sink {
 struct Disk {
     spooled: Arc<SpoolFile>,
     writing: Option<JoinHandle<io::Result<Written>>>,
-    fast: Option<Reservation>,
+    /// Here between writes, if the last one has been waited for.
+    hasher: Option<Box<Hasher>>,
+    /// The size of its two buffers.
+    unit: Unit,
 }
 
 /// A write hands back the hasher, and its buffer for another use.
@@ -49,43 +54,75 @@ impl Spool {
         let expected = length.unwrap_or(0);
         self.check_size(expected)?;
         let small = expected <= self.limits.memory_per_body.0;
-        let sink = match small.then(|| self.memory.reserve(holder, expected)) {
+        let sink = match small.then(|| self.small_bodies.reserve(holder, expected)) {
             Some(Ok(space)) => Sink::Memory(space),
-            _ => self.disk_sink(holder, expected).await?,
+            _ => Sink::Disk(self.disk_sink(holder, expected, length).await?),
         };
-        Ok(Buffering { spool: self, holder, checksums, size: 0, pending: Vec::new(), sink })
+        Ok(Buffering {
+            spool: self,
+            holder,
+            checksums,
+            expected,
+            size: 0,
+            pending: Vec::new(),
+            sink,
+        })
     }
 
-    async fn disk_sink(&self, holder: &Holder, size: u64) -> Result<Sink, Problem> {
+    async fn disk_sink(
+        &self,
+        holder: &Holder,
+        size: u64,
+        length: Option<u64>,
+    ) -> Result<Disk, Problem> {
         let spooled = self.create_file(holder, size).await?;
-        Ok(Sink::Disk(Disk {
-            spooled,
-            writing: None,
-            fast: self.fast_uploads.reserve(holder, 1).ok(),
-        }))
+        let wanted = match length {
+            Some(length) if length < LARGE_CHUNK as u64 => CHUNK.min(length as usize),
+            _ => LARGE_CHUNK,
+        };
+        Ok(Disk { spooled, writing: None, hasher: None, unit: self.buffers.unit(wanted, 2) })
     }
 }
 
 impl Buffering<'_> {
     pub async fn push(&mut self, chunk: Bytes) -> Result<(), Problem> {
-        let spool = self.spool;
+        let (spool, before) = (self.spool, self.size);
         self.size += chunk.len() as u64;
         spool.check_size(self.size)?;
-        if self.pending.capacity() == 0 {
-            self.pending = chunk.into();
-        } else {
-            self.pending.extend_from_slice(&chunk);
+        if let Sink::Memory(space) = &mut self.sink {
+            // A body of unknown length doubles its buffer, and all of the buffer counts.
+            let capacity = if self.size <= self.expected {
+                self.expected
+            } else {
+                self.size.next_power_of_two()
+            };
+            if self.size <= spool.limits.memory_per_body.0 && space.grow_to(capacity).is_ok() {
+                if self.pending.is_empty() && self.size == self.expected {
+                    self.pending = chunk.into();
+                } else {
+                    self.pending.reserve_exact(capacity as usize - self.pending.len());
+                    self.pending.extend_from_slice(&chunk);
+                }
+                return Ok(());
+            }
+            let mut disk = spool.disk_sink(self.holder, self.size, None).await?;
+            // What is in memory keeps its reservation until it is written.
+            disk.write(&mut self.pending, before, &self.checksums).await?;
+            disk.hasher = Some(disk.written(&self.checksums).await?.0.into());
+            self.sink = Sink::Disk(disk);
         }
-        if let Sink::Memory(space) = &mut self.sink
-            && (self.size > spool.limits.memory_per_body.0 || space.grow_to(self.size).is_err())
-        {
-            self.sink = spool.disk_sink(self.holder, self.size).await?;
-        }
-        if let Sink::Disk(disk) = &mut self.sink {
-            let grown = spool.staging.making_room(|| disk.spooled.space.lock().grow_to(self.size));
-            grown.map_err(|limit| spool.full(limit))?;
-            if self.pending.len() >= disk.unit() {
-                disk.write(&mut self.pending, self.size, &self.checksums).await?;
+        let Sink::Disk(disk) = &mut self.sink else { return Ok(()) };
+        spool.grow_file(&disk.spooled, self.size)?;
+        let mut rest = &chunk[..];
+        while !rest.is_empty() {
+            let space = disk.unit.size - self.pending.len();
+            let (now, later) = rest.split_at(space.min(rest.len()));
+            self.pending.reserve_exact(space);
+            self.pending.extend_from_slice(now);
+            rest = later;
+            if now.len() == space {
+                let end = self.size - rest.len() as u64;
+                disk.write(&mut self.pending, end, &self.checksums).await?;
             }
         }
         Ok(())
@@ -118,10 +155,6 @@ impl Buffering<'_> {
 }
 
 impl Disk {
-    fn unit(&self) -> usize {
-        if self.fast.is_some() { LARGE_CHUNK } else { CHUNK }
-    }
-
     /// Starts to write `pending`, which ends at the offset `end`, and leaves it empty.
     async fn write(
         &mut self,
@@ -131,13 +164,10 @@ impl Disk {
     ) -> Result<(), Problem> {
         let (mut hasher, spare) = self.written(checksums).await?;
         let (file, mut chunk) = (self.spooled.file.clone(), mem::replace(pending, spare));
-        let unit = self.unit();
         self.writing = Some(tokio::task::spawn_blocking(move || {
             hasher.update(&chunk);
             file.write_all_at(&chunk, end - chunk.len() as u64)?;
-            // The first chunk may be all that `limits.memory_per_body` allowed.
             chunk.clear();
-            chunk.shrink_to(2 * unit);
             Ok((hasher, chunk))
         }));
         Ok(())
@@ -147,7 +177,11 @@ impl Disk {
     async fn written(&mut self, checksums: &Checksums) -> Result<Written, Problem> {
         match self.writing.take() {
             Some(write) => write.await.map_err(io::Error::other).flatten().map_err(disk_failed),
-            None => Ok((Hasher::new(checksums.clone()), Vec::new())),
+            None => {
+                let hasher =
+                    self.hasher.take().map_or_else(|| Hasher::new(checksums.clone()), |kept| *kept);
+                Ok((hasher, Vec::new()))
+            }
         }
     }
 }

@@ -1,8 +1,12 @@
 //! Holds request bodies until they are judged: in memory while small, then on disk.
 
+mod answer;
 mod body;
 mod budget;
 mod buffering;
+mod buffers;
+mod memory;
+mod room;
 mod staging;
 
 use std::io;
@@ -15,25 +19,22 @@ use parking_lot::Mutex;
 use self::body::SpoolFile;
 pub use self::body::{Body, Content};
 pub use self::budget::{Budget, Exceeded, Reservation, Share};
+use self::buffers::{Buffers, CHUNK, LARGE_CHUNK, Unit};
+pub use self::memory::{HEAD_COPIES, Memory, SMALL_HEAD};
+pub use self::room::{Turn, no_room};
 use self::staging::Staging;
 pub use self::staging::{Block, BlockList, Ending, StageKey};
 use crate::config::{Limits, Size};
 use crate::problem::Problem;
 
-/// The usual unit of disk reads and writes.
-const CHUNK: usize = 256 << 10;
-/// A few uploads at a time write in larger units, and so wake fewer threads. Each holds two.
-const LARGE_CHUNK: usize = 2 << 20;
-const FAST_UPLOADS: u64 = 4;
-
 pub struct Spool {
     dir: PathBuf,
     limits: Limits,
     per_holder: Size,
-    memory: Arc<Budget>,
+    pub memory: Memory,
+    small_bodies: Arc<Budget>,
     disk: Arc<Budget>,
-    /// The uploads that write in large chunks.
-    fast_uploads: Arc<Budget>,
+    buffers: Buffers,
     staging: Staging,
 }
 
@@ -41,7 +42,7 @@ impl Spool {
     pub fn new(dir: PathBuf, limits: &Limits, shared: bool) -> Self {
         let per_holder =
             limits.spool_per_holder.unwrap_or(Size(limits.spool.0 / if shared { 2 } else { 1 }));
-        let (memory, disk) = (
+        let (small_bodies, disk) = (
             Budget::new(limits.memory.0, Share::All),
             Budget::new(limits.spool.0, Share::Fixed(per_holder.0)),
         );
@@ -49,16 +50,17 @@ impl Spool {
             dir,
             limits: limits.clone(),
             per_holder,
-            memory,
+            memory: Memory::new(limits, shared),
+            small_bodies,
             disk,
-            fast_uploads: Budget::new(FAST_UPLOADS, Share::All),
+            buffers: Buffers::new(),
             staging: Staging::new(limits),
         }
     }
 
     /// The bytes held in memory and on disk.
     pub fn usage(&self) -> (u64, u64) {
-        (self.memory.used(), self.disk.used())
+        (self.small_bodies.used(), self.disk.used())
     }
 
     fn check_size(&self, size: u64) -> Result<(), Problem> {
@@ -86,7 +88,16 @@ impl Spool {
         let space = self.reserve_disk(holder, size)?;
         let dir = self.dir.clone();
         let file = blocking(move || tempfile::tempfile_in(dir)).await.map_err(disk_failed)?;
-        Ok(Arc::new(SpoolFile { file: Arc::new(file), space: Mutex::new(space) }))
+        Ok(Arc::new(SpoolFile {
+            file: Arc::new(file),
+            space: Mutex::new(space),
+            buffers: self.buffers.clone(),
+        }))
+    }
+
+    fn grow_file(&self, spooled: &SpoolFile, size: u64) -> Result<(), Problem> {
+        let grown = self.staging.making_room(|| spooled.space.lock().grow_to(size));
+        grown.map_err(|limit| self.full(limit))
     }
 
     fn reserve_disk(&self, holder: &Holder, size: u64) -> Result<Reservation, Problem> {

@@ -2,7 +2,6 @@
 
 use std::collections::HashMap;
 use std::ops::Range;
-use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,8 +11,8 @@ use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
 use super::body::{Medium, SpoolFile};
-use super::{Body, Budget, Content, Exceeded, Reservation, Share, Spool, blocking, disk_failed};
-use crate::azure::blocks::{Entry, Kind, Staged, StagedAs};
+use super::{Body, Budget, Content, Exceeded, Reservation, Share, Spool, disk_failed};
+use crate::azure::blocks::{Entry, Kind, Staged, StagedAs, Tag};
 use crate::azure::{Checksums, Hasher, Place};
 use crate::config::Limits;
 use crate::problem::Problem;
@@ -37,7 +36,7 @@ pub(super) struct Staging {
 struct Stage {
     spooled: Arc<SpoolFile>,
     end: u64,
-    blocks: HashMap<String, Held>,
+    blocks: HashMap<Box<str>, Held>,
     touched: Instant,
     /// Once set, the stage gives way to whatever needs its room.
     ending: Option<Ending>,
@@ -53,11 +52,31 @@ pub struct Block {
     pub encryption: Digest,
 }
 
+/// Kept small, since there can be very many.
 struct Held {
-    staged: Staged,
-    encryption: Digest,
-    /// Empty for a copy.
-    range: Range<u64>,
+    tag: Tag,
+    size: u64,
+    /// Where its bytes begin in the file.
+    start: u64,
+    /// The fingerprint of the copy that made it. It then has no bytes here.
+    copy: Option<Box<Digest>>,
+    /// Only ever compared with what the same holder sends, so a short digest will do.
+    encryption: i64,
+}
+
+impl Held {
+    fn new(Staged { tag, size, kind }: Staged, start: u64, encryption: Digest) -> Self {
+        let copy = match kind {
+            StagedAs::Bytes => None,
+            StagedAs::Copy(action) => Some(action.into()),
+        };
+        Self { tag, size, start, copy, encryption: encryption.short() }
+    }
+
+    fn staged(&self) -> Staged {
+        let kind = self.copy.as_deref().map_or(StagedAs::Bytes, |action| StagedAs::Copy(*action));
+        Staged { tag: self.tag, size: self.size, kind }
+    }
 }
 
 /// The final answer that a block list got.
@@ -84,10 +103,10 @@ pub struct BlockList<'a> {
 impl Staging {
     pub(super) fn new(limits: &Limits) -> Self {
         // The limits are each agent's. The totals bound open files and memory across agents.
-        let budget = |limit: u32| Budget::new(u64::from(limit) * 8, Share::Fixed(limit.into()));
+        let budget = |limit: u32, total| Budget::new(total, Share::Fixed(limit.into()));
         Self {
-            blobs: budget(limits.staged_blobs),
-            blocks: budget(limits.staged_blocks),
+            blobs: budget(limits.staged_blobs, u64::from(limits.staged_blobs) * 8),
+            blocks: budget(limits.staged_blocks, (u64::from(limits.staged_blocks) * 3).div_ceil(2)),
             stages: Mutex::default(),
             arriving: TaskTracker::new(),
         }
@@ -196,12 +215,7 @@ impl Spool {
         };
         spooled.space.lock().absorb(space);
 
-        let (mut chunks, mut offset) = (bytes.chunks(), range.start);
-        while let Some(chunk) = chunks.next().await.map_err(disk_failed)? {
-            let (file, chunk, at) = (spooled.file.clone(), chunk.to_vec(), offset);
-            offset += chunk.len() as u64;
-            blocking(move || file.write_all_at(&chunk, at)).await.map_err(disk_failed)?;
-        }
+        bytes.chunks().copy_to(&spooled.file, range.start).await.map_err(disk_failed)?;
 
         let mut stages = staging.stages.lock();
         let stage = stages
@@ -212,8 +226,8 @@ impl Spool {
         })?;
         let Block { id, staged, encryption } = block;
         stage.check_id(&id)?;
-        let held = Held { staged, encryption, range };
-        if stage.blocks.insert(id, held).is_none() {
+        let held = Held::new(staged, range.start, encryption);
+        if stage.blocks.insert(id.into(), held).is_none() {
             stage.block_count.absorb(count);
         }
         Ok(())
@@ -252,18 +266,21 @@ impl Spool {
             return Ok((vec![None; list.entries.len()], String::new().into()));
         };
         stage.touched = Instant::now();
-        let (mut picked, mut ranges) = (Vec::new(), Vec::new());
+        let (mut picked, mut ranges) = (Vec::with_capacity(list.entries.len()), Vec::new());
         for Entry { id, kind } in list.entries {
-            let held = stage.blocks.get(id).filter(|_| *kind != Kind::Committed);
-            if held.zip(list.encryption).is_some_and(|(held, wanted)| held.encryption != wanted) {
+            let held = stage.blocks.get(id.as_str()).filter(|_| *kind != Kind::Committed);
+            if held
+                .zip(list.encryption)
+                .is_some_and(|(held, wanted)| held.encryption != wanted.short())
+            {
                 let detail = format!(
                     "the block {id:?} was staged with another encryption key or scope than the list has"
                 );
                 return Err(Problem::unsupported(400, "InvalidBlockList", detail));
             }
-            let spooled = held.filter(|held| matches!(held.staged.kind, StagedAs::Bytes));
-            ranges.extend(spooled.map(|held| held.range.clone()));
-            picked.push(held.map(|held| held.staged.clone()));
+            let spooled = held.filter(|held| held.copy.is_none());
+            ranges.extend(spooled.map(|held| held.start..held.start + held.size));
+            picked.push(held.map(Held::staged));
         }
         let content = Content(Medium::File(stage.spooled.clone(), ranges));
         self.check_upload("the content of the block list", content.size())?;
@@ -275,7 +292,13 @@ impl Spool {
         let stages = self.staging.stages.lock();
         let stage = stages.get(key).filter(|stage| !stage.is_committed());
         let blocks = stage.into_iter().flat_map(|stage| &stage.blocks);
-        blocks.map(|(id, held)| (id.clone(), held.staged.size)).collect()
+        blocks.map(|(id, held)| (id.to_string(), held.size)).collect()
+    }
+
+    /// How many entries [`Self::staged`] would return.
+    pub fn count_staged_for(&self, key: &StageKey) -> usize {
+        let stages = self.staging.stages.lock();
+        stages.get(key).filter(|stage| !stage.is_committed()).map_or(0, |stage| stage.blocks.len())
     }
 
     /// The names of a holder's blobs in `container` that have uncommitted blocks.

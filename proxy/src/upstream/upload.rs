@@ -6,14 +6,15 @@
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use futures_util::{FutureExt, StreamExt, TryStreamExt};
+use futures_util::StreamExt;
+use futures_util::stream::FuturesUnordered;
 use gate_core::Holder;
 
 use super::pool::MAX_IDLE;
 use super::{Credentials, Failure, Response, Upstream};
-use crate::azure::blocks::{self, Kind, Layout, Piece, StagedAs, StoredBlock, Tag};
+use crate::azure::blocks::{self, Kind, Layout, ListWriter, Piece, StagedAs, StoredBlock, Tag};
 use crate::azure::{Checksums, Outgoing};
-use crate::spool::{Body, Content, Spool};
+use crate::spool::{Body, Content, Spool, Turn};
 
 const PARALLEL_BLOCKS: usize = 8;
 /// The waits before each further try of a block.
@@ -25,6 +26,8 @@ pub struct Upload<'a> {
     pub body: Body,
     /// Where kept blocks wait if they must be sent again, and whose room they take.
     pub spool: (&'a Spool, &'a Holder),
+    /// The room for the layout, and for the list that is written from it.
+    pub _turn: Turn,
 }
 
 /// The upstream ids and sizes of one block.
@@ -49,19 +52,35 @@ impl Upstream {
         max_idle: Duration,
     ) -> Result<Response, Failure> {
         let list = request.into_block_list(upload.layout.base.as_deref());
-        let (tasks, document) =
-            upload.plan().ok_or_else(|| Failure::unsent("a block has no usable id".into()))?;
-        let tasks: Vec<_> =
-            tasks.into_iter().map(|task| self.run(task, &list, upload).boxed()).collect();
-        let staged = futures_util::stream::iter(tasks).buffer_unordered(PARALLEL_BLOCKS);
-        match staged.try_collect().await {
-            Ok(()) => {
+        match self.stage(&list, upload).await {
+            Ok(document) => {
                 let credentials = self.own_credentials(&list).await.map_err(Failure::unsent)?;
                 self.transmit(list, &document.into(), &credentials, max_idle).await
             }
             Err(Stop::Refused(response)) => Ok(response),
             Err(Stop::Failed(cause)) => Err(Failure::unsent(format!("a block failed: {cause}"))),
         }
+    }
+
+    /// Sends the blocks, and returns the list that commits them. A task is made only when its turn
+    /// comes, since there may be tens of thousands.
+    async fn stage(&self, list: &Outgoing, upload: &Upload<'_>) -> Result<String, Stop> {
+        let (mut plan, mut running) = (Plan::new(upload), FuturesUnordered::new());
+        let (memory, pieces) = (&upload.spool.0.memory, &upload.layout.pieces);
+        let mut lanes = memory.lanes(1);
+        let mut cut = upload.body.cutter();
+        for piece in pieces {
+            let Some(task) = plan.add(piece, &mut cut)? else { continue };
+            if running.len() == lanes.count() {
+                lanes.widen(PARALLEL_BLOCKS.min(running.len() + 1));
+            }
+            if running.len() == lanes.count() {
+                running.next().await.transpose()?;
+            }
+            running.push(self.run(task, list, upload));
+        }
+        while running.next().await.transpose()?.is_some() {}
+        Ok(plan.list.finish())
     }
 
     async fn run(&self, task: Task<'_>, list: &Outgoing, upload: &Upload<'_>) -> Result<(), Stop> {
@@ -128,40 +147,66 @@ impl Upstream {
     }
 }
 
-impl Upload<'_> {
-    /// What to stage, and the list that then commits it.
-    fn plan(&self) -> Option<(Vec<Task<'_>>, String)> {
-        // Shadow mode lets a list name blocks that went around the gate. Ours then need such ids too.
-        let (as_sent, renames) = (self.layout.outside().is_some(), self.layout.renames_kept());
-        let (mut tasks, mut entries, mut cut) = (Vec::new(), Vec::new(), self.body.cutter());
-        let (mut sent, mut renamed) = (HashSet::new(), HashMap::new());
-        let ids = |blocks: &Blocks| Vec::from_iter(blocks.iter().map(|(id, _)| id.clone()));
-        for piece in &self.layout.pieces {
-            let (kind, upstream) = match piece {
-                Piece::Staged(id, staged) => {
-                    let spooled = matches!(staged.kind, StagedAs::Bytes);
-                    let blocks = if as_sent && spooled {
-                        vec![(id.clone(), staged.size)]
-                    } else {
-                        blocks::upstream_blocks(id, staged.tag, staged.size)?
-                    };
-                    let (upstream, content) = (ids(&blocks), spooled.then(|| cut(staged.size)));
-                    let first = content.filter(|_| sent.insert(staged.tag));
-                    tasks.extend(first.map(|content| Task::Send(blocks, content)));
-                    (Kind::Uncommitted, upstream)
-                }
-                Piece::Kept(block) if renames => {
-                    let tag = *renamed.entry(&block.id).or_insert_with(Tag::random);
-                    let blocks = blocks::upstream_blocks(&block.id, tag, block.size)?;
-                    let upstream = ids(&blocks);
-                    tasks.extend(sent.insert(tag).then_some(Task::Rename(blocks, block)));
-                    (Kind::Uncommitted, upstream)
-                }
-                Piece::Kept(block) => (Kind::Committed, block.upstream.clone()),
-                Piece::Outside(id) => (Kind::Uncommitted, vec![id.clone()]),
-            };
-            entries.extend(upstream.into_iter().map(|id| (kind, id)));
+/// Turns the pieces, one by one, into what to stage and the list that then commits it.
+struct Plan<'a> {
+    /// Shadow mode lets a list name blocks that went around the gate. Ours then need such ids too.
+    as_sent: bool,
+    renames: bool,
+    sent: HashSet<Tag>,
+    renamed: HashMap<&'a str, Tag>,
+    list: ListWriter,
+}
+
+impl<'a> Plan<'a> {
+    fn new(Upload { layout, .. }: &Upload) -> Self {
+        Self {
+            as_sent: layout.outside().is_some(),
+            renames: layout.renames_kept(),
+            sent: HashSet::new(),
+            renamed: HashMap::new(),
+            list: ListWriter::new(layout.pieces.len()),
         }
-        Some((tasks, blocks::write_list(entries.iter().map(|(kind, id)| (*kind, id.as_str())))))
+    }
+
+    /// `cut` gives the next bytes of the upload's body.
+    fn add(
+        &mut self,
+        piece: &'a Piece,
+        mut cut: impl FnMut(u64) -> Content,
+    ) -> Result<Option<Task<'a>>, Stop> {
+        Ok(match piece {
+            Piece::Staged(id, staged) => {
+                let spooled = matches!(staged.kind, StagedAs::Bytes);
+                let blocks = if self.as_sent && spooled {
+                    self.list.push(Kind::Uncommitted, id);
+                    vec![(id.clone(), staged.size)]
+                } else {
+                    self.list_as_ours(id, staged.tag, staged.size)?
+                };
+                let first =
+                    spooled.then(|| cut(staged.size)).filter(|_| self.sent.insert(staged.tag));
+                first.map(|content| Task::Send(blocks, content))
+            }
+            Piece::Kept(block) if self.renames => {
+                let tag = *self.renamed.entry(&block.id).or_insert_with(Tag::random);
+                let blocks = self.list_as_ours(&block.id, tag, block.size)?;
+                self.sent.insert(tag).then_some(Task::Rename(blocks, block))
+            }
+            Piece::Kept(block) => {
+                block.upstream.iter().for_each(|id| self.list.push(Kind::Committed, id));
+                None
+            }
+            Piece::Outside(id) => {
+                self.list.push(Kind::Uncommitted, id);
+                None
+            }
+        })
+    }
+
+    fn list_as_ours(&mut self, id: &str, tag: Tag, size: u64) -> Result<Blocks, Stop> {
+        let blocks = blocks::upstream_blocks(id, tag, size)
+            .ok_or_else(|| Stop::Failed("it has no usable id".into()))?;
+        blocks.iter().for_each(|(id, _)| self.list.push(Kind::Uncommitted, id));
+        Ok(blocks)
     }
 }

@@ -60,12 +60,7 @@ impl Layout {
     ) -> Result<Self, Unsupported> {
         let committed: HashMap<_, _> =
             stored.committed.iter().map(|block| (block.id.as_str(), block)).collect();
-        let outside: HashSet<_> = stored
-            .uncommitted
-            .iter()
-            .filter(|block| block.tag.is_none())
-            .map(|block| &block.id)
-            .collect();
+        let outside: HashSet<_> = stored.outside.iter().map(|(id, _)| id).collect();
         let piece = |(Entry { id, kind }, staged): (Entry, Option<Staged>)| {
             let kept = committed.get(id.as_str()).filter(|_| kind != Kind::Uncommitted);
             let kept_tag = kept.and_then(|block| block.tag);
@@ -85,8 +80,10 @@ impl Layout {
                 }
             }
         };
-        let pieces: Vec<_> =
-            entries.into_iter().zip(staged).map(piece).collect::<Result<_, _>>()?;
+        let mut pieces = Vec::with_capacity(entries.len());
+        for found in entries.into_iter().zip(staged).map(piece) {
+            pieces.push(found?);
+        }
         let keeps = pieces.iter().any(|piece| matches!(piece, Piece::Kept(_)));
         if keeps && etag.is_none() {
             unsupported!("the storage service gave no ETag for the blob that the list builds on");

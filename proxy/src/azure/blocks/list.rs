@@ -1,6 +1,6 @@
 //! The XML of Put Block List and Get Block List.
 
-use std::collections::BTreeMap;
+use std::iter::once;
 
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -14,6 +14,20 @@ use crate::azure::{Unsupported, invalid};
 pub(super) const MAX_BLOCKS: usize = 50_000;
 /// Room for the longest list of the longest ids.
 pub const MAX_LIST_BYTES: u64 = 8 << 20;
+/// The longest id, in base64.
+const MAX_ID_CHARS: usize = 88;
+
+/// The most memory that a list of `size` bytes takes, from parsing it to sending ours.
+pub fn memory_for_list(size: u64) -> u64 {
+    let entries = (size as usize / "<Latest>YQ==</Latest>".len()).min(MAX_BLOCKS);
+    // The document, and the text of one element, are gone before the layout is made.
+    memory_for_entries(entries).max(3 * size)
+}
+
+/// The same, once a list is parsed.
+pub fn memory_for_entries(count: usize) -> u64 {
+    count as u64 * 420
+}
 
 /// One entry of a Put Block List.
 #[derive(Debug, PartialEq, Eq)]
@@ -47,6 +61,9 @@ pub fn parse_list(document: &[u8]) -> Result<Vec<Entry>, Unsupported> {
         if entries.len() == MAX_BLOCKS {
             invalid!("BlockListTooLong", "a block list has at most {MAX_BLOCKS} blocks");
         }
+        if text.trim().len() > MAX_ID_CHARS {
+            invalid!("InvalidBlockList", "a block id has at most {MAX_ID_CHARS} characters");
+        }
         let id = id::parse_id(text.trim());
         let id = id.map_err(|error| Unsupported { code: Some("InvalidBlockList"), ..error })?;
         entries.push(Entry { id, kind });
@@ -56,18 +73,39 @@ pub fn parse_list(document: &[u8]) -> Result<Vec<Entry>, Unsupported> {
 }
 
 pub fn write_list<'a>(entries: impl IntoIterator<Item = (Kind, &'a str)>) -> String {
-    let element = |(kind, id): (Kind, &str)| format!("<{kind:?}>{}</{kind:?}>", escape(id));
-    format!(
-        "{DECLARATION}<BlockList>{}</BlockList>",
-        String::from_iter(entries.into_iter().map(element))
-    )
+    let mut list = ListWriter::new(0);
+    entries.into_iter().for_each(|(kind, id)| list.push(kind, id));
+    list.finish()
+}
+
+/// Writes a Put Block List, entry by entry.
+pub struct ListWriter(String);
+
+impl ListWriter {
+    pub fn new(entries: usize) -> Self {
+        let entry = "<Uncommitted></Uncommitted>".len() + MAX_ID_CHARS;
+        let mut text = String::with_capacity((entries + 1) * entry);
+        text.extend([DECLARATION, "<BlockList>"]);
+        Self(text)
+    }
+
+    pub fn push(&mut self, kind: Kind, id: &str) {
+        self.0 += &format!("<{kind:?}>{}</{kind:?}>", escape(id));
+    }
+
+    pub fn finish(self) -> String {
+        self.0 + "</BlockList>"
+    }
 }
 
 /// The blocks that the service holds for one blob, as clients know them.
 #[derive(Debug, Default)]
 pub struct Stored {
     pub committed: Vec<StoredBlock>,
-    pub uncommitted: Vec<StoredBlock>,
+    /// The id and size of each uncommitted block that did not come through a gate.
+    pub outside: Vec<(String, u64)>,
+    /// The tag and size of each uncommitted block that did.
+    pub tagged: Vec<(Tag, u64)>,
 }
 
 #[derive(Clone, Debug)]
@@ -86,15 +124,28 @@ impl Stored {
     pub fn parse(document: &[u8]) -> Result<Self, Unsupported> {
         let (mut stored, mut name, mut size) = (Self::default(), String::new(), None);
         walk(document, |path, text| {
-            let list = match path {
-                [_, "CommittedBlocks", "Block"] => &mut stored.committed,
-                [_, "UncommittedBlocks", "Block"] => &mut stored.uncommitted,
-                [_, _, "Block", "Name"] => return Ok(text.clone_into(&mut name)),
-                [_, _, "Block", "Size"] => return Ok(size = text.parse::<u32>().ok()),
+            let committed = match path {
+                [_, "CommittedBlocks", "Block"] => true,
+                [_, "UncommittedBlocks", "Block"] => false,
+                [_, _, "Block", "Name"] => {
+                    text.clone_into(&mut name);
+                    return Ok(());
+                }
+                [_, _, "Block", "Size"] => {
+                    size = text.parse::<u32>().ok();
+                    return Ok(());
+                }
                 _ => return Ok(()),
             };
             let size = size.take().ok_or_else(|| Unsupported::new("a block has no size"))?;
-            add(list, std::mem::take(&mut name), size.into());
+            let (name, size) = (std::mem::take(&mut name), size.into());
+            if committed {
+                add(&mut stored.committed, name, size);
+            } else if let Some((_, tag, _)) = id::unwrap(&name) {
+                stored.tagged.push((tag, size));
+            } else {
+                stored.outside.push((name, size));
+            }
             Ok(())
         })?;
         Ok(stored)
@@ -102,20 +153,23 @@ impl Stored {
 
     /// The answer to Get Block List for `blocklisttype`, with the blocks that are `staged` here.
     /// Uncommitted blocks of a gate's are another commit on its way, and no client's to see.
-    pub fn answer(self, kind: &str, staged: Vec<(String, u64)>) -> String {
-        let sized = |block: StoredBlock| (block.id, block.size);
-        let outside = self.uncommitted.into_iter().filter(|block| block.tag.is_none()).map(sized);
+    /// It comes in parts, so that it need not be in memory all at once.
+    pub fn answer(
+        self,
+        kind: &str,
+        mut staged: Vec<(String, u64)>,
+    ) -> impl Iterator<Item = String> + use<> {
         // Azure lists them in the order of their ids, each with its latest size.
-        let by_id = |block: (String, u64)| (BASE64_STANDARD.decode(&block.0).ok(), block);
-        let uncommitted: BTreeMap<_, _> = outside.chain(staged).map(by_id).collect();
-        let mut sections = String::new();
-        if kind != "uncommitted" {
-            sections += &section("CommittedBlocks", self.committed.into_iter().map(sized));
-        }
-        if kind != "committed" {
-            sections += &section("UncommittedBlocks", uncommitted.into_values());
-        }
-        format!("{DECLARATION}<BlockList>{sections}</BlockList>")
+        staged.extend(self.outside);
+        staged.sort_by_cached_key(|(id, _)| BASE64_STANDARD.decode(id).ok());
+        staged.dedup_by(|later, earlier| later.0 == earlier.0);
+        let committed = self.committed.into_iter().map(|block| (block.id, block.size));
+        let committed = (kind != "uncommitted").then(|| section("CommittedBlocks", committed));
+        let uncommitted = (kind != "committed").then(|| section("UncommittedBlocks", staged));
+        once(format!("{DECLARATION}<BlockList>"))
+            .chain(committed.into_iter().flatten())
+            .chain(uncommitted.into_iter().flatten())
+            .chain(once("</BlockList>".into()))
     }
 }
 
@@ -146,11 +200,14 @@ fn add(list: &mut Vec<StoredBlock>, name: String, size: u64) {
     });
 }
 
-fn section(name: &str, blocks: impl IntoIterator<Item = (String, u64)>) -> String {
+fn section(
+    name: &'static str,
+    blocks: impl IntoIterator<Item = (String, u64)>,
+) -> impl Iterator<Item = String> {
     let block = |(id, size): (String, u64)| {
         format!("<Block><Name>{}</Name><Size>{size}</Size></Block>", escape(id))
     };
-    format!("<{name}>{}</{name}>", String::from_iter(blocks.into_iter().map(block)))
+    once(format!("<{name}>")).chain(blocks.into_iter().map(block)).chain(once(format!("</{name}>")))
 }
 
 #[cfg(test)]
@@ -175,7 +232,8 @@ mod tests {
             upstream.extend(blocks);
             sent.push((id, size));
         }
-        let document = format!("<BlockList>{}</BlockList>", section("CommittedBlocks", upstream));
+        let blocks = String::from_iter(section("CommittedBlocks", upstream));
+        let document = format!("<BlockList>{blocks}</BlockList>");
         let stored = Stored::parse(document.as_bytes()).unwrap().committed;
         assert_eq!(Vec::from_iter(stored.into_iter().map(|block| (block.id, block.size))), sent);
         assert!(split > 100);

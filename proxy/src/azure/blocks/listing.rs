@@ -1,5 +1,7 @@
 //! Adds the blobs that have only staged blocks to a listing that asks for `uncommittedblobs`.
 
+use std::borrow::Cow;
+
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use percent_encoding::percent_decode_str;
@@ -52,16 +54,18 @@ pub struct Page {
 
 impl Page {
     /// The service's `document`, with those of the `staged` names that belong on this page.
-    pub fn merge(&self, document: &str, staged: &[String]) -> Result<String, Unsupported> {
-        let document = document.replacen("<Blobs />", "<Blobs/>", 1).replacen(
-            "<Blobs/>",
-            "<Blobs></Blobs>",
-            1,
-        );
-        let split = document
+    /// It comes in parts, most of which are borrowed.
+    pub fn merge<'a>(
+        &self,
+        document: &'a str,
+        staged: &[String],
+    ) -> Result<Vec<Cow<'a, str>>, Unsupported> {
+        let full = document
             .split_once("<Blobs>")
-            .and_then(|(head, rest)| Some((head, rest.rsplit_once("</Blobs>")?)));
-        let Some((head, (body, _))) = split else {
+            .and_then(|(head, rest)| Some((head, rest.rsplit_once("</Blobs>")?.0)));
+        let empty = |tag| Some((document.split_once(tag)?.0, ""));
+        let Some((head, body)) = full.or_else(|| empty("<Blobs />")).or_else(|| empty("<Blobs/>"))
+        else {
             unsupported!("the listing has no Blobs element")
         };
         let mut next = String::new();
@@ -87,9 +91,11 @@ impl Page {
             .collect();
         ours.sort();
         ours.dedup();
-        let stored = stored.iter().skip(self.marker.shown).map(|(name, xml)| (name, *xml, true));
-        let mut page: Vec<_> =
-            stored.chain(ours.iter().map(|(name, xml)| (name, xml.as_str(), false))).collect();
+        let stored =
+            stored.iter().skip(self.marker.shown).map(|(name, xml)| (name, Cow::from(*xml), true));
+        let mut page: Vec<_> = stored
+            .chain(ours.iter().map(|(name, xml)| (name, xml.clone().into(), false)))
+            .collect();
         page.sort_by_key(|(name, ..)| *name);
 
         let limit = self.max_results.unwrap_or(MAX_RESULTS).clamp(1, MAX_RESULTS);
@@ -102,11 +108,10 @@ impl Page {
         } else {
             (!next.is_empty()).then_some(Marker { upstream: next, shown: 0, after })
         };
-        let body = String::from_iter(page.iter().map(|(_, xml, _)| *xml));
         let marker = marker.map(|marker| marker.text()).unwrap_or_default();
-        Ok(format!(
-            "{head}<Blobs>{body}</Blobs><NextMarker>{marker}</NextMarker></EnumerationResults>"
-        ))
+        let end = format!("</Blobs><NextMarker>{marker}</NextMarker></EnumerationResults>");
+        let entries = page.into_iter().map(|(_, xml, _)| xml);
+        Ok([head.into(), "<Blobs>".into()].into_iter().chain(entries).chain([end.into()]).collect())
     }
 
     /// The name and XML under which a staged blob is listed, if it is.
