@@ -103,9 +103,7 @@ impl Txn<'_> {
             return Ok(Ruling::Stale(verdict));
         }
         let charge = if verdict.executes() { self.consume(pass, &attempt, quota)? } else { None };
-        let ruling = self.record_decision(attempt, Some(pass), source, verdict, charge)?;
-        self.supersede(&ruling, others)?;
-        Ok(ruling)
+        self.record_decision(attempt, Some(pass), source, verdict, charge)
     }
 
     /// Records a verdict that was reached without the ledger.
@@ -121,10 +119,7 @@ impl Txn<'_> {
         } else {
             verdict
         };
-        let others = self.watched(attempt.slot)?;
-        let ruling = self.record_decision(attempt, None, source, verdict, None)?;
-        self.supersede(&ruling, &others)?;
-        Ok(ruling)
+        self.record_decision(attempt, None, source, verdict, None)
     }
 
     /// The evidence that does not depend on the pass.
@@ -269,6 +264,7 @@ impl Txn<'_> {
             return Ok(Ruling::Refused { receipt, verdict });
         }
         let valid_until = pass.filter(|_| verdict.executes()).map(|pass| pass.validity.expires_at);
+        self.supersede(&attempt)?;
         self.open_effect(receipt, &attempt, valid_until)?;
         let held = Some(self.context.in_flight.hold(receipt));
         Ok(Ruling::Admitted(Admission {
@@ -278,24 +274,6 @@ impl Txn<'_> {
             retry: false,
             in_doubt_since: None,
         }))
-    }
-
-    /// Marks earlier writes to the same place, so that no retry of theirs lands on top of this.
-    fn supersede(&mut self, ruling: &Ruling, earlier: &[Watched]) -> Result<()> {
-        let Ruling::Admitted(admission) = ruling else { return Ok(()) };
-        for write in earlier {
-            self.execute(
-                "UPDATE effects SET superseded = 1 WHERE receipt = ?1",
-                params![write.receipt],
-            )?;
-        }
-        if admission.action().removes_target() {
-            self.execute(
-                "UPDATE effects SET superseded = 1 WHERE watched = 1 AND slot != 0 AND target_slot = ?1 AND slot != ?1",
-                params![admission.attempt.slot],
-            )?;
-        }
-        Ok(())
     }
 }
 

@@ -89,8 +89,8 @@ impl Txn<'_> {
         self.admitted = true;
         self.execute(
             "INSERT INTO effects (receipt, slot, effect, claim, idempotency, expires_at, gate, state, changed_at,
-                                  superseded, joinable, read_back, watched, target_slot)
-             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, 'admitted', ?8, 0, ?9, 0, 1, ?10)",
+                                  superseded, joinable, read_back, watched, target_slot, removes)
+             VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, 'admitted', ?8, 0, ?9, 0, 1, ?10, ?11)",
             params![
                 receipt,
                 attempt.slot,
@@ -102,8 +102,31 @@ impl Txn<'_> {
                 self.status.now,
                 attempt.effect == Effect::Repeatable && valid_until.is_some(),
                 attempt.action.target_slot(),
+                attempt.action.removes_target(),
             ],
         )
+    }
+
+    /// Marks the earlier writes whose retry would undo `attempt`, or that `attempt` undoes.
+    ///
+    /// No retry completes a superseded write, so one that has settled needs no more watching. That
+    /// keeps the watched writes to one place few, however many there have been.
+    pub(super) fn supersede(&mut self, attempt: &Attempt) -> Result<()> {
+        if attempt.slot == 0 {
+            return Ok(());
+        }
+        self.execute(
+            "UPDATE effects SET superseded = 1,
+                    watched = CASE WHEN state IN ('admitted', 'outcome_pending') THEN 1 ELSE read_back END
+             WHERE watched = 1 AND slot = ?1 AND superseded = 0",
+            params![attempt.slot],
+        )?;
+        let within = if attempt.action.removes_target() {
+            "UPDATE effects SET superseded = 1 WHERE watched = 1 AND slot != 0 AND target_slot = ?1"
+        } else {
+            "UPDATE effects SET superseded = 1 WHERE watched = 1 AND slot = ?1 AND removes = 1"
+        };
+        self.execute(within, params![attempt.action.target_slot()])
     }
 
     /// The watched writes to `slot`.
@@ -129,20 +152,27 @@ impl Txn<'_> {
                     Effect::Read | Effect::Nothing => false,
                 };
                 let joinable = safe_again && !outcome.told;
-                let watched = joinable || outcome.read_back || !outcome.state.is_settled();
+                let open = outcome.read_back || !outcome.state.is_settled();
+                // A key gets the recorded answer. Without one, it may get the delivery completed.
+                let key_may_resend = outcome.answer.is_none() || outcome.state == EffectState::NotApplied;
                 let seq = self.append_outcome(held.receipt, outcome)?;
                 self.execute(
                     "UPDATE effects SET state = ?2, outcome = ?3, changed_at = ?4, joinable = ?5, read_back = ?6,
-                                        watched = CASE WHEN idempotency IS NULL THEN CAST(?7 AS BIGINT) ELSE 1 END
+                                        watched = CASE WHEN superseded = 1 THEN CAST(?7 AS BIGINT)
+                                                       WHEN idempotency IS NULL THEN CAST(?8 AS BIGINT)
+                                                       ELSE CAST(?9 AS BIGINT) END
                      WHERE receipt = ?1",
-                    params![held.receipt, outcome.state.as_str(), seq, self.status.now, joinable, outcome.read_back, watched],
+                    params![held.receipt, outcome.state.as_str(), seq, self.status.now, joinable, outcome.read_back,
+                            open, open || joinable, open || joinable || key_may_resend],
                 )
             }
             // While it was not watched, a later write would have gone unnoticed. So look for one.
             Report::Unanswered { receipt } => self.execute(
                 "UPDATE effects SET joinable = 1, watched = 1 WHERE receipt = ?1 AND effect = 'repeatable'
                  AND NOT EXISTS (SELECT 1 FROM effects later
-                                 WHERE later.receipt > ?1 AND later.slot IN (effects.slot, effects.target_slot))",
+                                 WHERE later.receipt > ?1 AND later.slot != 0
+                                 AND (later.slot IN (effects.slot, effects.target_slot)
+                                      OR (effects.removes = 1 AND later.target_slot = effects.slot)))",
                 params![*receipt],
             ),
         }
@@ -192,7 +222,8 @@ impl Txn<'_> {
         }
         let finished = self.query(
             "SELECT receipt FROM effects WHERE watched = 1 AND state NOT IN ('admitted', 'outcome_pending')
-             AND read_back = 0 AND (expires_at < ?1 OR (joinable = 0 AND idempotency IS NULL)) LIMIT 20000",
+             AND read_back = 0 AND (expires_at < ?1 OR superseded = 1 OR (joinable = 0 AND idempotency IS NULL))
+             LIMIT 20000",
             params![self.status.now],
         )?;
         for mut row in finished {

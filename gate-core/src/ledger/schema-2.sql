@@ -11,3 +11,8 @@ CREATE TABLE parts (
     PRIMARY KEY (upload, part)
 ) STRICT, WITHOUT ROWID;
 CREATE INDEX parts_agent ON parts (agent, at);
+
+-- 1 if the admission removes its whole target, so that any later write there supersedes it.
+-- Version 1 did not say, so whatever it left open on a whole target counts.
+ALTER TABLE effects ADD COLUMN removes INTEGER NOT NULL DEFAULT 0;
+UPDATE effects SET removes = 1 WHERE watched = 1 AND slot = target_slot;

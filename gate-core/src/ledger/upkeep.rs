@@ -153,9 +153,10 @@ impl Txn<'_> {
 
     fn prune_records(&mut self, cutoff: Timestamp) -> Result<u64> {
         let oldest = self.query(
-            "SELECT seq, at, hash, coalesce(watched, 0) FROM records LEFT JOIN effects ON receipt = seq
-             ORDER BY seq LIMIT ?1",
-            params![PRUNE_BATCH],
+            "SELECT seq, at, hash,
+                    CASE WHEN idempotency IS NOT NULL AND expires_at >= ?2 THEN 1 ELSE coalesce(watched, 0) END
+             FROM records LEFT JOIN effects ON receipt = seq ORDER BY seq LIMIT ?1",
+            params![PRUNE_BATCH, self.status.now],
         )?;
         let (mut last, mut count) = (None, 0);
         for mut row in oldest {
