@@ -70,6 +70,7 @@ impl Action {
             }
         }
         let text = serde_json::value::to_raw_value(&fields)?;
+        json::check_written(text.get(), json::DEFAULT_DEPTH)?;
         let fingerprint = Digest::of(text.get());
         Ok(Self(Arc::new(Frozen { fields, text, fingerprint })))
     }

@@ -1,9 +1,11 @@
 //! Strict JSON in, RFC 8785 out. Anything that two readers could read differently is refused.
 
+use std::collections::BTreeMap;
 use std::fmt;
 
 use serde::Serialize;
 use serde::de::{self, Deserialize, Deserializer, MapAccess, SeqAccess, Visitor};
+use serde_json::value::RawValue;
 use serde_json::{Map, Value};
 
 /// The largest integer that every JSON reader holds exactly.
@@ -11,6 +13,14 @@ pub const MAX_SAFE_INTEGER: u64 = (1 << 53) - 1;
 
 /// Nesting allowed where no limit is configured.
 pub const DEFAULT_DEPTH: usize = 16;
+
+/// Nesting that the verifier reads. A receipt is a level deeper than its pass.
+pub(crate) const RECORD_DEPTH: usize = 100;
+/// Nesting of a member of a pass that may hold any JSON. No gate can be configured to take more.
+const FREE_FORM_DEPTH: usize = 64;
+
+/// `serde_json` reads an object with such a key as something else: as the JSON in its value.
+const RESERVED_KEYS: &str = "$serde_json::private::";
 
 #[derive(Debug, thiserror::Error)]
 pub enum JsonError {
@@ -22,7 +32,7 @@ pub enum JsonError {
     LossyNumber(String),
 }
 
-/// Parses `text`, refusing duplicate keys, lossy numbers and nesting beyond `max_depth`.
+/// Parses `text`, refusing duplicate or reserved keys, lossy numbers and nesting beyond `max_depth`.
 pub fn parse(text: &[u8], max_depth: usize) -> Result<Value, JsonError> {
     scan(text, max_depth)?;
     Ok(serde_json::from_slice::<Strict>(text)?.0)
@@ -64,6 +74,52 @@ pub(crate) fn take(value: &mut Value, key: &str) -> Option<Value> {
     let taken = map.get_mut(key)?.take();
     map.retain(|name, _| name != key);
     Some(taken)
+}
+
+pub(crate) fn check_key<E: de::Error>(key: &str) -> Result<(), E> {
+    if key.starts_with(RESERVED_KEYS) {
+        return Err(E::custom(format_args!("no key may start with {RESERVED_KEYS}")));
+    }
+    Ok(())
+}
+
+/// Refuses what [`parse`] would, in text that `serde_json` wrote, at a fraction of the cost.
+pub(crate) fn check_written(text: &str, max_depth: usize) -> Result<(), JsonError> {
+    if memchr::memmem::find(text.as_bytes(), RESERVED_KEYS.as_bytes()).is_some() {
+        // Only the parser can tell a key from a value.
+        return parse(text.as_bytes(), max_depth).map(drop);
+    }
+    scan(text.as_bytes(), max_depth)
+}
+
+/// Reads a member that may hold any JSON, as strictly as [`parse`] and whoever the parser is.
+/// `Value`'s own `Deserialize` must never see such input.
+pub(crate) fn free_form<'de, D: Deserializer<'de>, T: de::DeserializeOwned>(
+    deserializer: D,
+) -> Result<T, D::Error> {
+    let Strict(value) = Strict::deserialize(deserializer)?;
+    check_written(&value.to_string(), FREE_FORM_DEPTH).map_err(de::Error::custom)?;
+    T::deserialize(value).map_err(de::Error::custom)
+}
+
+/// Reads a stored record even if [`parse`] refuses it, as it does some that version 0.1.0 wrote.
+/// A member that cannot be read becomes a string of its text.
+pub fn salvage(text: &str) -> Value {
+    /// Down to one constraint of a receipt's pass.
+    const LEVELS: u8 = 5;
+    fn read(text: &str, levels: u8) -> Value {
+        parse(text.as_bytes(), FREE_FORM_DEPTH).unwrap_or_else(|_| {
+            match serde_json::from_str::<BTreeMap<String, &RawValue>>(text) {
+                Ok(members) if levels > 0 => members
+                    .into_iter()
+                    .filter(|(key, _)| !key.starts_with(RESERVED_KEYS))
+                    .map(|(key, member)| (key, read(member.get(), levels - 1)))
+                    .collect(),
+                _ => text.into(),
+            }
+        })
+    }
+    read(text, LEVELS)
 }
 
 /// Checks what the parser no longer sees: the spelling of numbers. Also counts depth.
@@ -169,7 +225,8 @@ impl<'de> Visitor<'de> for StrictVisitor {
 
     fn visit_map<A: MapAccess<'de>>(self, mut map: A) -> Result<Value, A::Error> {
         let mut members: Vec<(String, Value)> = Vec::new();
-        while let Some((key, Strict(value))) = map.next_entry()? {
+        while let Some((key, Strict(value))) = map.next_entry::<String, _>()? {
+            check_key(&key)?;
             members.push((key, value));
         }
         members.sort_by(|a, b| a.0.cmp(&b.0));
@@ -227,6 +284,13 @@ mod tests {
             assert!(matches!(round(lossy), Err(JsonError::LossyNumber(_))), "{lossy}");
         }
         assert!(round(r#"[9007199254740991, "9007199254740993\" 1e400"]"#).is_ok());
+    }
+
+    #[test]
+    fn refuses_a_reserved_key_however_spelled_but_no_such_value() {
+        assert!(round(r#"[{"\u0024serde_json::private::RawValue":"1"}]"#).is_err());
+        assert!(check_written(r#"{"$serde_json::private::Number":"1"}"#, 4).is_err());
+        assert!(check_written(r#"{"name":"$serde_json::private::RawValue"}"#, 4).is_ok());
     }
 
     #[test]

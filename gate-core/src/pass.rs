@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use serde_json::value::RawValue;
 
-use crate::{Action, Bindings, Digest, Holder, Timestamp};
+use crate::{Action, Bindings, Digest, Holder, Timestamp, json};
 
 pub const SCHEMA: &str = "osuite.action_pass.v1";
 pub(crate) const BINDING_MODE: &str = "cava_fingerprint";
@@ -74,6 +74,7 @@ pub struct Approval {
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Scope {
+    #[serde(default, deserialize_with = "json::free_form")]
     pub constraints: Option<BTreeMap<String, Value>>,
     pub destinations: Option<Vec<String>>,
     pub operations: Option<Vec<String>>,
@@ -142,12 +143,14 @@ pub struct RevocationBinding {
 #[serde(deny_unknown_fields)]
 pub struct Risk {
     pub class: Label,
+    #[serde(deserialize_with = "json::free_form")]
     pub score: Value,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct StateBinding {
+    #[serde(deserialize_with = "json::free_form")]
     pub predicates: BTreeMap<String, Value>,
     pub state_digest: Option<String>,
     pub state_version: Option<String>,

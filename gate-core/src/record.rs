@@ -12,6 +12,9 @@ use crate::{Action, Decision, Digest, Envelope, Holder, Reason, Timestamp, json,
 /// The version of the record and export formats.
 pub(crate) const FORMAT: u32 = 1;
 
+/// The longest record. With its hash and signature, it is a line that the verifier reads.
+pub(crate) const MAX_BYTES: usize = (4 << 20) - 1024;
+
 named_enum! {
     pub enum Mode {
         Enforce = "enforce",

@@ -13,6 +13,8 @@ use crate::pass::{self, Pass};
 use crate::{Digest, PublicKey, Purpose, Reason, SecretKey, Verdict};
 
 const ALGORITHM: &str = "Ed25519";
+/// So that a receipt can hold it.
+const MAX_DEPTH: usize = json::RECORD_DEPTH - 1;
 const BEFORE_ENVELOPE: &str = r#"{"envelope":"#;
 const BEFORE_PASS: &str = r#","pass":"#;
 
@@ -68,10 +70,25 @@ impl SignedPass {
             .and_then(|members| members.split_once(BEFORE_PASS))
             .ok_or_else(|| malformed("it is not in canonical form"))?;
         let envelope: Envelope = serde_json::from_str(envelope).map_err(malformed)?;
+        json::check_written(text, MAX_DEPTH).map_err(malformed)?;
         let pass: Pass = serde_json::from_str(text).map_err(malformed)?;
         check_form(&pass, &envelope).map_err(malformed)?;
         let (hash, _) = hash_without(text, envelope.pass_hash);
         let action_fingerprint = Digest::of(pass.action_binding.canonical_action.get());
+        Ok(Self { pass, envelope, text: text.to_owned(), hash, action_fingerprint })
+    }
+
+    /// Reads a pass that was signed as `text` stands, though that is not RFC 8785.
+    pub(crate) fn salvage(text: &str, envelope: Envelope) -> Result<Self, Verdict> {
+        #[derive(Deserialize)]
+        struct Bound {
+            action_binding: pass::ActionBinding,
+        }
+        let Bound { action_binding } = serde_json::from_str(text).map_err(malformed)?;
+        let pass = Pass::deserialize(json::salvage(text)).map_err(malformed)?;
+        check_form(&pass, &envelope).map_err(malformed)?;
+        let (hash, _) = hash_without(text, envelope.pass_hash);
+        let action_fingerprint = Digest::of(action_binding.canonical_action.get());
         Ok(Self { pass, envelope, text: text.to_owned(), hash, action_fingerprint })
     }
 
@@ -94,6 +111,7 @@ impl SignedPass {
         let stand_in = Digest(rand::random());
         pass.pass_hash = Some(stand_in);
         let mut text = canonical_text(&pass)?;
+        json::check_written(&text, MAX_DEPTH)?;
         let (hash, member) = hash_without(&text, stand_in);
         text.replace_range(member, &hash_member(hash));
         pass.pass_hash = Some(hash);
@@ -103,6 +121,7 @@ impl SignedPass {
             pass_hash: hash,
             signature_b64: key.sign(Purpose::Pass, hash),
         };
+        check_form(&pass, &envelope).map_err(<serde_json::Error as serde::ser::Error>::custom)?;
         let action_fingerprint = Digest::of(pass.action_binding.canonical_action.get());
         let signed = Self { text, pass, envelope, hash, action_fingerprint };
         Ok(Minted { signed, key: key.public() })

@@ -50,7 +50,8 @@ impl Client {
             Err(ClientError::Unreachable(_)) => self.post(protocol::MINT, request).await,
             first => first,
         };
-        SignedPass::parse_canonical(&String::from_utf8_lossy(&body?)).map_err(ClientError::Refused)
+        // Read as the verifier will read it. The depth is above what any scope can bring.
+        SignedPass::parse(&body?, 80).map_err(ClientError::Refused)
     }
 
     pub async fn screen(&self, request: &ScreenRequest) -> Result<Screened, ClientError> {

@@ -18,13 +18,15 @@ impl Ledger {
     pub async fn admit(&self, attempt: &Arc<Attempt>, offer: Offer) -> Result<Ruling> {
         let attempt = attempt.clone();
         self.writer
-            .run(move |txn| match offer {
-                Offer::Pass { pass, source, replaceable } => {
+            .run(move |txn| match (attempt.clone(), &offer) {
+                (attempt, Offer::Pass { pass, source, replaceable }) => {
                     let others = txn.watched(attempt.slot)?;
-                    txn.judge(attempt, &pass, source, replaceable, &others)
+                    txn.judge(attempt, pass, *source, *replaceable, &others)
                 }
-                Offer::Presumed(pass) => txn.judge_presumed(attempt, &pass),
-                Offer::Refusal { verdict, source } => txn.conclude(attempt, source, verdict),
+                (attempt, Offer::Presumed(pass)) => txn.judge_presumed(attempt, pass),
+                (attempt, Offer::Refusal { verdict, source }) => {
+                    txn.conclude(attempt, *source, verdict.clone())
+                }
             })
             .await
     }
@@ -205,11 +207,13 @@ impl Txn<'_> {
         };
         let Usage { actions, bytes } = used.plus(attempt.action.body_bytes());
         self.charged.insert(key.clone(), Usage { actions, bytes });
+        // JSON holds no larger number, and a total that passes it is refused with its record.
+        let stated = |limit: u64| limit.min(crate::json::MAX_SAFE_INTEGER);
         Ok(Some(QuotaCharge {
             actions,
-            actions_limit: quota.actions,
+            actions_limit: quota.actions.map(stated),
             bytes,
-            bytes_limit: quota.bytes,
+            bytes_limit: quota.bytes.map(stated),
             key: key.clone(),
             window_start: quota.window_start(self.status.now),
         }))
@@ -258,7 +262,7 @@ impl Txn<'_> {
             units: verdict.executes().into(),
         };
         let body = record.text(pass.map(|pass| pass.signed().text()))?;
-        self.append(body);
+        self.append(body)?;
 
         if attempt.effect == Effect::Nothing || !(verdict.executes() || mode == Mode::Shadow) {
             return Ok(Ruling::Refused { receipt, verdict });

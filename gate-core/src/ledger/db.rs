@@ -27,6 +27,13 @@ pub enum LedgerError {
     Refused(String),
 }
 
+impl LedgerError {
+    /// Whether it is about what one job brought or read, and the database itself is sound.
+    pub(super) fn is_about_data(&self) -> bool {
+        matches!(self, Self::Damaged(_) | Self::Refused(_))
+    }
+}
+
 impl From<serde_json::Error> for LedgerError {
     fn from(error: serde_json::Error) -> Self {
         Self::Damaged(error.to_string())

@@ -62,8 +62,8 @@ impl Ledger {
                 if txn.query_one(sql, params![receipt, seen, superseded])?.is_none() {
                     return Ok(false);
                 }
-                if let Some(outcome) = finding {
-                    txn.transition(receipt, &outcome)?;
+                if let Some(outcome) = &finding {
+                    txn.transition(receipt, outcome)?;
                 }
                 let sql = "UPDATE effects SET read_back = 0, superseded = ?2 WHERE receipt = ?1";
                 txn.execute(sql, params![receipt, superseded || overwritten])?;
@@ -189,7 +189,7 @@ impl Txn<'_> {
 
     fn append_outcome(&mut self, receipt: u64, outcome: &Outcome) -> Result<u64> {
         let (seq, prev) = self.next();
-        Ok(self.append(serde_json::to_string(&OutcomeRecord {
+        self.append(serde_json::to_string(&OutcomeRecord {
             answer: outcome.answer.clone(),
             at: self.status.now,
             detail: outcome.detail.clone(),
@@ -199,7 +199,7 @@ impl Txn<'_> {
             receipt,
             seq,
             state: outcome.state,
-        })?))
+        })?)
     }
 
     /// Records that nobody knows what became of `receipt`.

@@ -214,10 +214,16 @@ impl Db for Postgres {
     }
 
     fn rollback(&mut self) {
-        (self.session, self.in_transaction) = (None, false);
+        // The session holds this gate's advisory lock, so it is kept if it still works.
+        if let Some(session) = &mut self.session {
+            session.queued.clear();
+            let _ = self.call(async |session| Ok(session.client.batch_execute("ROLLBACK").await?));
+        }
+        self.in_transaction = false;
     }
 
     fn execute(&mut self, sql: &'static str, params: &[Param]) -> Result<()> {
+        check_text(params)?;
         self.call(async |session| {
             let statement = session.prepare(sql).await?;
             session.queued.push((statement, owned(params)));
@@ -226,6 +232,7 @@ impl Db for Postgres {
     }
 
     fn query(&mut self, sql: &'static str, params: &[Param]) -> Result<Vec<Row>> {
+        check_text(params)?;
         self.call(async |session| session.query(sql, params).await)
     }
 
@@ -277,6 +284,14 @@ async fn migrate(client: &mut Client, may_create: bool) -> Result<()> {
         }
     }
     Ok(txn.commit().await?)
+}
+
+/// The server would refuse a NUL too, but by ending the transaction for every job in it.
+fn check_text(params: &[Param]) -> Result<()> {
+    if params.iter().any(|param| matches!(param, Param::Text(text) if text.contains('\0'))) {
+        return Err(LedgerError::Refused("PostgreSQL cannot store a NUL in text".into()));
+    }
+    Ok(())
 }
 
 fn owned(params: &[Param]) -> Vec<Cell> {

@@ -90,7 +90,8 @@ impl Reader {
         let mut leads = Leads::default();
         for mut row in rows {
             match row.opt_text()? {
-                Some(body) => leads.prepared.push(prepared::parse(&body)?),
+                // One that cannot be read authorizes nothing, and must not hide the others.
+                Some(body) => leads.prepared.extend(prepared::parse(&body).ok()),
                 None => leads.joinable = true,
             }
         }
@@ -163,7 +164,8 @@ impl Reader {
             "SELECT id, body FROM prepared WHERE id > ?1 ORDER BY id LIMIT ?2",
             params![after, limit],
         )?;
-        each(rows, |row| Ok((row.count()?, prepared::parse(&row.text()?)?)))
+        let passes = each(rows, |row| Ok((row.count()?, prepared::parse(&row.text()?).ok())))?;
+        Ok(passes.into_iter().filter_map(|(id, pass)| Some((id, pass?))).collect())
     }
 
     pub fn prepared_counts(&mut self) -> Result<PreparedCounts> {

@@ -3,7 +3,6 @@
 use std::sync::Arc;
 
 use serde::Deserialize;
-use serde_json::Value;
 
 use super::Ledger;
 use super::admission::{Admission, Attempt, Effect, Outcome, Ruling};
@@ -11,7 +10,7 @@ use super::db::{Result, params};
 use super::txn::Txn;
 use crate::evaluate::{Evidence, evaluate, replay};
 use crate::record::{EffectState, OutcomeRecord};
-use crate::{Quota, SignedPass, Timestamp, Usage, Verdict};
+use crate::{Quota, SignedPass, Timestamp, Usage, Verdict, json};
 
 /// An earlier admission of the same holder and action.
 struct Earlier {
@@ -163,19 +162,18 @@ impl Txn<'_> {
 
     /// When `receipt` was admitted, if its pass would still execute but for having been spent.
     fn still_valid(&mut self, attempt: &Attempt, receipt: u64) -> Result<Option<Timestamp>> {
-        #[derive(Deserialize)]
-        struct Receipt {
-            at: Timestamp,
-            pass: Value,
-            envelope: Value,
-        }
-        let Receipt { at, pass, envelope } = serde_json::from_str(&self.record(receipt)?)?;
+        let text = self.record(receipt)?;
+        // A pass that cannot be read strictly authorizes nothing more.
+        let Ok(mut record) = json::parse(text.as_bytes(), json::RECORD_DEPTH) else {
+            return Ok(None);
+        };
+        let (at, pass) = (Timestamp::deserialize(&record["at"])?, json::take(&mut record, "pass"));
         // The quota has been charged once already.
         let evidence =
             Evidence { quota: Some((Quota::default(), Usage::default())), ..self.evidence() };
         let verdict = self
             .unfenced()
-            .and_then(|()| SignedPass::from_parts(pass, &envelope))
+            .and_then(|()| SignedPass::from_parts(pass.unwrap_or_default(), &record["envelope"]))
             .and_then(|signed| self.context.options.trust.verify(signed))
             .and_then(|pass| evaluate(&pass, &attempt.action, &attempt.holder, &evidence));
         Ok(verdict.ok().map(|()| at))

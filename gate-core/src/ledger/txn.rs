@@ -8,8 +8,8 @@ use super::db::{Db, LedgerError, Param, Result, Row, params, present};
 use super::packing::pack;
 use super::prepared::HELD;
 use super::writer::Context;
-use crate::record::Link;
-use crate::{Digest, Purpose, Snapshot, Timestamp, Usage};
+use crate::record::{self, Link};
+use crate::{Digest, Purpose, Snapshot, Timestamp, Usage, json};
 
 /// The state of the ledger as a whole.
 #[derive(Clone, Debug)]
@@ -56,7 +56,8 @@ pub(super) struct Txn<'a> {
     /// The clock as it read once the lock was held. `status.now` is never earlier.
     pub clock: Timestamp,
     pub status: Status,
-    pub dirty: bool,
+    /// How many changes have been made so far.
+    pub changes: u64,
     pub admitted: bool,
     /// Inserted at the commit, when it is known which one is last and carries the signature.
     records: Vec<(Link, String)>,
@@ -121,7 +122,7 @@ impl<'a> Txn<'a> {
             context,
             clock,
             status,
-            dirty: false,
+            changes: 0,
             admitted: false,
             records: Vec::new(),
             counters: BTreeMap::new(),
@@ -135,7 +136,7 @@ impl<'a> Txn<'a> {
     }
 
     pub(super) fn execute(&mut self, sql: &'static str, params: &[Param]) -> Result<()> {
-        self.dirty = true;
+        self.changes += 1;
         self.db.execute(sql, params)
     }
 
@@ -161,11 +162,19 @@ impl<'a> Txn<'a> {
     }
 
     /// Chains on a record that was written for [`next`](Self::next).
-    pub(super) fn append(&mut self, body: String) -> u64 {
+    /// Refuses one that the verifier could not read, since it could never be taken out again.
+    pub(super) fn append(&mut self, body: String) -> Result<u64> {
+        let refused = |cause: &dyn ToString| {
+            LedgerError::Refused(format!("its record would not verify: {}", cause.to_string()))
+        };
+        if body.len() > record::MAX_BYTES {
+            return Err(refused(&"it is too long"));
+        }
+        json::check_written(&body, json::RECORD_DEPTH).map_err(|error| refused(&error))?;
         self.status.head = Link { seq: self.status.head.seq + 1, hash: Digest::of(&body) };
         self.records.push((self.status.head, body));
-        self.dirty = true;
-        self.status.head.seq
+        self.changes += 1;
+        Ok(self.status.head.seq)
     }
 
     /// The text of a record, which may be one of this transaction's.
@@ -181,7 +190,7 @@ impl<'a> Txn<'a> {
 
     pub(super) fn add_to_counter(&mut self, name: &str, change: i64) {
         *self.counters.entry(name.to_owned()).or_default() += change;
-        self.dirty = true;
+        self.changes += 1;
     }
 
     pub(super) fn counter(&mut self, name: &str) -> Result<i64> {
@@ -220,7 +229,7 @@ impl<'a> Txn<'a> {
                 params![name, *change],
             )?;
         }
-        if self.dirty {
+        if self.changes > 0 {
             db.execute(
                 "UPDATE ledger SET head_seq = ?1, head_hash = ?2, clock = ?3",
                 params![status.head.seq, &status.head.hash.to_string(), status.now],

@@ -18,7 +18,7 @@ const NONCE_GRACE: Duration = Duration::from_secs(24 * 3600);
 impl Ledger {
     /// Makes `snapshot` current. Returns why not, if it is older or its key is withdrawn.
     pub async fn install(&self, snapshot: VerifiedSnapshot) -> Result<Result<(), String>> {
-        self.writer.run(move |txn| txn.install(snapshot)).await
+        self.writer.run(move |txn| txn.install(&snapshot)).await
     }
 
     /// Fences the ledger unless its chain holds `witnessed`, a head that `domain` once reported.
@@ -57,9 +57,9 @@ impl Ledger {
 impl Txn<'_> {
     fn install(
         &mut self,
-        VerifiedSnapshot(signed): VerifiedSnapshot,
+        VerifiedSnapshot(signed): &VerifiedSnapshot,
     ) -> Result<Result<(), String>> {
-        let next = signed.snapshot;
+        let next = signed.snapshot.clone();
         if next.issuer != self.context.options.issuer_id {
             return Ok(Err(format!(
                 "it is from issuer {:?}, which this gate does not follow",
@@ -130,7 +130,7 @@ impl Txn<'_> {
             replaces,
             seq,
         };
-        self.append(serde_json::to_string(&record)?);
+        self.append(serde_json::to_string(&record)?)?;
         self.supersede_all_prepared()?;
         self.execute("DELETE FROM snapshots", &[])?;
         self.execute(

@@ -24,24 +24,31 @@ const GATHER: Duration = Duration::from_millis(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 trait Job: Send {
+    /// May be called again in another transaction, after `forget`.
     fn run(&mut self, txn: &mut Txn) -> Result<()>;
+    /// Drops what it made in a transaction that was rolled back.
+    fn forget(&mut self);
     fn finish(self: Box<Self>, commit: &Result<()>);
 }
 
 /// Work for a transaction, and the caller who gets its value once that has committed.
 struct Call<F, T> {
-    work: Option<F>,
+    work: F,
     value: Option<T>,
     caller: oneshot::Sender<Result<T>>,
 }
 
-impl<T: Send, F: FnOnce(&mut Txn) -> Result<T> + Send> Job for Call<F, T> {
+impl<T: Send, F: Fn(&mut Txn) -> Result<T> + Send> Job for Call<F, T> {
     fn run(&mut self, txn: &mut Txn) -> Result<()> {
         // Spend nothing for a caller who has given up.
-        if let Some(work) = self.work.take().filter(|_| !self.caller.is_closed()) {
-            self.value = Some(work(txn)?);
+        if !self.caller.is_closed() {
+            self.value = Some((self.work)(txn)?);
         }
         Ok(())
+    }
+
+    fn forget(&mut self) {
+        self.value = None;
     }
 
     fn finish(self: Box<Self>, commit: &Result<()>) {
@@ -110,10 +117,10 @@ impl Writer {
     /// Runs `work` in the next transaction, and returns its value once that is durable.
     pub(super) async fn run<T: Send + 'static>(
         &self,
-        work: impl FnOnce(&mut Txn) -> Result<T> + Send + 'static,
+        work: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
     ) -> Result<T> {
         let (caller, answer) = oneshot::channel();
-        let job = Box::new(Call { work: Some(work), value: None, caller });
+        let job = Box::new(Call { work, value: None, caller });
         let due = {
             let mut queue = self.shared.queue.lock();
             if queue.stopping || queue.jobs.len() >= MAX_QUEUED_JOBS {
@@ -226,19 +233,18 @@ impl Shared {
         db: &mut dyn Db,
         context: &Context,
         reports: &[Report],
-        jobs: &mut [Box<dyn Job>],
+        jobs: &mut Vec<Box<dyn Job>>,
     ) -> Result<()> {
         let known = self.status.read().clone();
         let mut txn = Txn::begin(db, context, Some(&known))?;
+        while !run_batch(&mut txn, reports, jobs)? {
+            db.rollback();
+            jobs.iter_mut().for_each(|job| job.forget());
+            txn = Txn::begin(db, context, Some(&known))?;
+        }
         // Only a commit that writes shows that the store works again.
         let failing = self.fault.read().is_some();
-        txn.dirty |= failing;
-        for report in reports {
-            txn.report(report)?;
-        }
-        for job in jobs {
-            job.run(&mut txn)?;
-        }
+        txn.changes += u64::from(failing);
         let admitting = txn.admitted;
         if admitting {
             faults::kill_point("before_commit");
@@ -253,4 +259,33 @@ impl Shared {
         }
         Ok(())
     }
+}
+
+/// Runs a batch, and fails a job with bad data alone. Returns false if that job was halfway
+/// through its changes: the transaction must then start over, without it.
+fn run_batch(txn: &mut Txn, reports: &[Report], jobs: &mut Vec<Box<dyn Job>>) -> Result<bool> {
+    for report in reports {
+        match txn.report(report) {
+            // A report fails before it changes anything. The sweep then says that its outcome is unknown.
+            Err(error) if error.is_about_data() => {
+                tracing::error!(%error, "cannot record an outcome")
+            }
+            other => other?,
+        }
+    }
+    let mut next = 0;
+    while let Some(job) = jobs.get_mut(next) {
+        let before = txn.changes;
+        match job.run(txn) {
+            Ok(()) => next += 1,
+            Err(error) if error.is_about_data() => {
+                jobs.remove(next).finish(&Err(error));
+                if txn.changes != before {
+                    return Ok(false);
+                }
+            }
+            Err(error) => return Err(error),
+        }
+    }
+    Ok(true)
 }

@@ -264,7 +264,7 @@ fn print_leaves(path: &str, value: &Value) -> anyhow::Result<bool> {
 
 /// One receipt with its outcomes. What was asked, granted, decided and done each stay apart.
 fn joined(record: &StoredRecord, outcomes: &[OutcomeRecord]) -> anyhow::Result<Value> {
-    let r: Value = serde_json::from_str(&record.body)?;
+    let r = gate_core::json::salvage(&record.body);
     let history: Vec<_> = outcomes.iter().map(|o| json!({ "record": o.seq, "at": o.at, "state": o.state, "answer": o.answer, "detail": Some(&o.detail).filter(|d| !d.is_empty()) })).collect();
     Ok(json!({
         "receipt": r["receipt"],
