@@ -2,11 +2,12 @@
 
 mod export;
 mod scan;
+mod verbatim;
 mod verify;
 
 pub use export::{ExportError, export};
 pub use scan::{Filter, Receipt, Scan};
-pub use verify::{Flaw, Keys, Summary, verify};
+pub use verify::{Audit, Flaw, Keys, Summary, audit, verify};
 
 use serde::{Deserialize, Serialize};
 

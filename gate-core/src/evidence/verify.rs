@@ -8,16 +8,16 @@ use serde::Deserialize;
 use serde_json::Value;
 use sha2::{Digest as _, Sha256};
 
+use super::verbatim::Verbatim;
 use super::{Gap, Head};
 use crate::record::{Checkpoint, FORMAT, Kind, Link, OutcomeRecord, QuotaCharge};
 use crate::{
     Action, Decision, Digest, Holder, PublicKey, Purpose, Reason, SignedPass, Timestamp, Usage,
-    json,
+    Verdict, json,
 };
 
 const MAX_LINE_BYTES: u64 = 4 << 20;
-/// Above any nesting that a gate can be configured to accept in a pass.
-const MAX_DEPTH: usize = 100;
+const MAX_NAMED: usize = 1000;
 
 pub struct Keys {
     /// The export must be signed by one of these.
@@ -49,9 +49,27 @@ pub struct Summary {
     pub last: Link,
 }
 
+/// What an export that verifies holds.
+#[derive(Debug, Default)]
+#[non_exhaustive]
+pub struct Audit {
+    pub summary: Summary,
+    /// Receipts that are not RFC 8785, which version 0.1.0 could be made to write. They are checked
+    /// as their bytes stand, and another JSON reader may read them differently.
+    pub irregular: u64,
+    /// The first thousand of those.
+    pub named: Vec<Flaw>,
+}
+
 type Check<T = ()> = Result<T, String>;
 
-pub fn verify(mut export: impl BufRead, keys: &Keys) -> Result<Summary, Flaw> {
+/// An [`audit`], without the naming of irregular receipts.
+pub fn verify(export: impl BufRead, keys: &Keys) -> Result<Summary, Flaw> {
+    audit(export, keys).map(|audit| audit.summary)
+}
+
+pub fn audit(mut export: impl BufRead, keys: &Keys) -> Result<Audit, Flaw> {
+    let mut audit = Audit::default();
     let mut verifier =
         Verifier::new(keys).map_err(|problem| Flaw { line: 0, record: None, problem })?;
     let (mut text, mut line) = (Vec::new(), 0);
@@ -59,7 +77,7 @@ pub fn verify(mut export: impl BufRead, keys: &Keys) -> Result<Summary, Flaw> {
         (line, verifier.claimed) = (line + 1, None);
         text.clear();
         let step = match export.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut text) {
-            Ok(0) if verifier.ended => return Ok(verifier.summary),
+            Ok(0) if verifier.ended => return Ok(Audit { summary: verifier.summary, ..audit }),
             Ok(0) if line == 1 => Err("the export is empty".to_owned()),
             Ok(0) => Err(format!(
                 "the export is cut off: no signed head follows record {}",
@@ -69,6 +87,12 @@ pub fn verify(mut export: impl BufRead, keys: &Keys) -> Result<Summary, Flaw> {
             Err(error) => Err(error.to_string()),
         };
         step.map_err(|problem| Flaw { line, record: verifier.claimed, problem })?;
+        if let Some(problem) = verifier.irregularity.take() {
+            audit.irregular += 1;
+            if audit.named.len() < MAX_NAMED {
+                audit.named.push(Flaw { line, record: verifier.claimed, problem });
+            }
+        }
     }
 }
 
@@ -77,6 +101,8 @@ struct Verifier<'a> {
     summary: Summary,
     /// The `seq` that the present line claims.
     claimed: Option<u64>,
+    /// Why the present line had to be checked as its bytes stand.
+    irregularity: Option<String>,
     lines: Sha256,
     /// The last line is a record that no signature covers yet.
     unsigned: bool,
@@ -112,6 +138,7 @@ impl<'a> Verifier<'a> {
             keys,
             summary,
             claimed: None,
+            irregularity: None,
             lines,
             unsigned: false,
             ended: false,
@@ -130,8 +157,15 @@ impl<'a> Verifier<'a> {
             return Ok(());
         }
         require(!self.ended, "text follows the signed head")?;
-        let mut value =
-            json::parse(text, MAX_DEPTH).map_err(|error| format!("not a whole record: {error}"))?;
+        let mut value = match json::parse(text, json::RECORD_DEPTH) {
+            Ok(value) => value,
+            Err(error) => {
+                let line =
+                    Verbatim::read(text).ok_or_else(|| format!("not a whole record: {error}"))?;
+                self.irregularity = Some(error.to_string());
+                return self.verbatim(line);
+            }
+        };
         self.claimed = value["seq"].as_u64();
         let (claimed_hash, signature) =
             (json::take(&mut value, "hash"), json::take(&mut value, "signature"));
@@ -147,14 +181,8 @@ impl<'a> Verifier<'a> {
             Kind::Checkpoint => Purpose::Checkpoint,
             _ => Purpose::Record,
         };
-        match &signature {
-            Some(signature) => {
-                let signature = signature.as_str().unwrap_or_default();
-                let holds = self.keys.gate.iter().any(|key| key.verifies(purpose, hash, signature));
-                require(holds, "the gate's signature does not verify under the given key")?;
-            }
-            None => require(matches!(purpose, Purpose::Record), "it is not signed")?,
-        }
+        let signature = signature.as_ref().map(|signature| signature.as_str().unwrap_or_default());
+        self.check_signature(purpose, hash, signature)?;
         match kind {
             Kind::Head => return self.head(&read(&value)?),
             Kind::Checkpoint => {
@@ -163,31 +191,64 @@ impl<'a> Verifier<'a> {
             }
             Kind::Gap => self.summary.omitted += self.skip(read::<Gap>(&value)?.through)?,
             Kind::Decision | Kind::Outcome | Kind::Domain => {
-                self.link(&value, hash)?;
-                self.unsigned = signature.is_none();
+                self.link(read(&value["prev"])?, hash, signature)?;
                 match kind {
-                    Kind::Decision => self.receipt(value)?,
+                    Kind::Decision => {
+                        let receipt = read(&value)?;
+                        let pass = json::take(&mut value, "pass");
+                        self.receipt(
+                            &receipt,
+                            pass.map(|pass| SignedPass::from_parts(pass, &value["envelope"])),
+                        )?;
+                    }
                     Kind::Outcome => self.outcome(&read(&value)?)?,
                     _ => self.new_domain(read(&value["at"])?),
                 }
             }
         }
-        self.lines.update(hash.0);
-        self.lines.update(signature.as_ref().and_then(Value::as_str).unwrap_or_default());
+        self.cover(hash, signature);
         Ok(())
     }
 
-    fn link(&mut self, record: &Value, hash: Digest) -> Check {
+    /// Makes every check of a receipt, on its bytes as the gate wrote them.
+    fn verbatim(&mut self, line: Verbatim) -> Check {
+        self.claimed = Some(line.seq);
+        self.check_signature(Purpose::Record, line.hash, line.signature)?;
+        self.link(line.prev, line.hash, line.signature)?;
+        let receipt = serde_json::from_str(line.text)
+            .map_err(|error| format!("not a ZeroGate record: {error}"))?;
+        let pass = line
+            .pass
+            .zip(line.envelope)
+            .map(|(pass, envelope)| SignedPass::salvage(pass.get(), envelope));
+        self.receipt(&receipt, pass)?;
+        self.cover(line.hash, line.signature);
+        Ok(())
+    }
+
+    fn check_signature(&self, purpose: Purpose, hash: Digest, signature: Option<&str>) -> Check {
+        let Some(signature) = signature else {
+            return require(matches!(purpose, Purpose::Record), "it is not signed");
+        };
+        let holds = self.keys.gate.iter().any(|key| key.verifies(purpose, hash, signature));
+        require(holds, "the gate's signature does not verify under the given key")
+    }
+
+    /// Adds a line to those that the head must have signed.
+    fn cover(&mut self, hash: Digest, signature: Option<&str>) {
+        self.lines.update(hash.0);
+        self.lines.update(signature.unwrap_or_default());
+    }
+
+    fn link(&mut self, prev: Digest, hash: Digest, signature: Option<&str>) -> Check {
         let seq = self.summary.last.seq + 1;
         if self.claimed != Some(seq) {
             return Err(format!("record {seq} should be here: it was removed or moved"));
         }
-        require(
-            read::<Digest>(&record["prev"])? == self.summary.last.hash,
-            "it does not follow the record before it",
-        )?;
+        require(prev == self.summary.last.hash, "it does not follow the record before it")?;
         self.summary.last = Link { seq, hash };
         self.summary.records += 1;
+        self.unsigned = signature.is_none();
         Ok(())
     }
 
@@ -232,8 +293,7 @@ impl<'a> Verifier<'a> {
         }
     }
 
-    fn receipt(&mut self, mut record: Value) -> Check {
-        let receipt: Receipt = read(&record)?;
+    fn receipt(&mut self, receipt: &Receipt, pass: Option<Result<SignedPass, Verdict>>) -> Check {
         self.summary.receipts += 1;
         require(
             receipt.fingerprint == receipt.action.fingerprint(),
@@ -244,11 +304,10 @@ impl<'a> Verifier<'a> {
             "its decision does not go with its reason",
         )?;
         let executed = receipt.decision == Decision::Execute;
-        let Some(pass) = json::take(&mut record, "pass") else {
+        let Some(pass) = pass else {
             return require(!executed, "it executes without a pass");
         };
-        let signed =
-            SignedPass::from_parts(pass, &record["envelope"]).map_err(|verdict| verdict.detail)?;
+        let signed = pass.map_err(|verdict| verdict.detail)?;
         let key = receipt
             .issuer_key
             .as_deref()
@@ -257,7 +316,7 @@ impl<'a> Verifier<'a> {
         let known = self.keys.issuer.is_empty() || self.keys.issuer.contains(&key);
         require(known, "its pass is signed by none of the given issuer keys")?;
         signed.check(&key).map_err(|verdict| format!("its pass is bad: {}", verdict.detail))?;
-        if executed { self.execution(&receipt, &signed) } else { Ok(()) }
+        if executed { self.execution(receipt, &signed) } else { Ok(()) }
     }
 
     fn execution(&mut self, receipt: &Receipt, signed: &SignedPass) -> Check {

@@ -133,8 +133,10 @@ impl Receipts {
                 };
                 let keys = Keys { gate: load(key)?.concat(), issuer: load(issuer_key)?.concat() };
                 let export = BufReader::new(File::open(&file).map_err(FileError::at(&file))?);
+                let audit =
+                    evidence::audit(export, &keys).with_context(|| file.display().to_string())?;
                 let Summary { records, receipts, executed, omitted, pruned, filter, last } =
-                    evidence::verify(export, &keys).with_context(|| file.display().to_string())?;
+                    audit.summary;
                 say!(
                     "ok: {records} records, {receipts} receipts, {executed} executed; the chain ends at record {} ({})",
                     last.seq,
@@ -148,7 +150,13 @@ impl Receipts {
                         "partial: {omitted} records are left out by a cursor or filter, and {pruned} were pruned"
                     )?;
                 }
-                Ok(())
+                if audit.irregular > 0 {
+                    say!(
+                        "irregular: {} receipts are not RFC 8785, and were checked as their bytes stand",
+                        audit.irregular
+                    )?;
+                }
+                audit.named.iter().try_for_each(|flaw| say!("  {}", printable(&flaw.to_string())))
             }
         }
     }
