@@ -5,6 +5,7 @@ use std::str::FromStr;
 use std::time::Duration;
 
 use super::postgres::{Postgres, PostgresTarget};
+use super::presence::Presence;
 use super::sqlite::Sqlite;
 use crate::Timestamp;
 
@@ -70,7 +71,7 @@ pub(super) trait Db: Send {
     /// Runs a statement inside a transaction. An error may surface at the next query or commit.
     fn execute(&mut self, sql: &'static str, params: &[Param]) -> Result<()>;
     fn query(&mut self, sql: &'static str, params: &[Param]) -> Result<Vec<Row>>;
-    fn is_running(&mut self, gate: i64) -> Result<bool>;
+    fn presence(&mut self, gate: i64) -> Result<Presence>;
     /// Copies a consistent state of the database to a new file.
     fn backup(&mut self, to: &Path) -> Result<()>;
 

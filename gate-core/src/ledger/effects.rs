@@ -1,11 +1,18 @@
 //! What became of each admission: outcomes, and finding the ones that never got one.
 
+use std::collections::HashSet;
+use std::time::Duration;
+
 use super::Ledger;
 use super::admission::{Admission, Attempt, Effect, Held, Outcome};
 use super::db::{Result, params};
+use super::presence::Presence;
 use super::txn::Txn;
 use crate::record::{EffectState, Kind, OutcomeRecord};
 use crate::{Action, Timestamp};
+
+/// How long an outcome stays pending for a gate that is out of reach to come back and report it.
+const AWAIT_LOST_GATE: Duration = Duration::from_secs(120);
 
 /// News about a delivery, on its way to the writer.
 pub(super) enum Report {
@@ -47,7 +54,7 @@ impl Ledger {
 
     /// Records what reading back found, or with `None` only that it is done. If it found another
     /// write in its place (`overwritten`), no retry completes it any more. Returns false if the
-    /// admission has moved on since it was listed, or a later write has come.
+    /// admission has moved on since it was listed, a later write has come, or its gate may yet report.
     pub async fn settle(
         &self,
         unsettled: &Unsettled,
@@ -58,12 +65,15 @@ impl Ledger {
             (unsettled.receipt, unsettled.last.seq, unsettled.superseded);
         self.writer
             .run(move |txn| {
-                let sql = "SELECT receipt FROM effects WHERE receipt = ?1 AND outcome = ?2 AND superseded = ?3";
-                if txn.query_one(sql, params![receipt, seen, superseded])?.is_none() {
+                let sql = "SELECT lost_gate, changed_at FROM effects WHERE receipt = ?1 AND outcome = ?2 AND superseded = ?3";
+                let Some(mut row) = txn.query_one(sql, params![receipt, seen, superseded])? else {
                     return Ok(false);
-                }
-                if let Some(outcome) = &finding {
-                    txn.transition(receipt, outcome)?;
+                };
+                if let Some(found) = &finding {
+                    let sender = row.opt_int()?.map_or(Ok(Presence::Ended), |gate| txn.presence(gate, receipt))?;
+                    let waited = txn.status.now.since(row.time()?);
+                    let Some(outcome) = warranted(found, sender, waited) else { return Ok(false) };
+                    txn.transition(receipt, &outcome)?;
                 }
                 let sql = "UPDATE effects SET read_back = 0, superseded = ?2 WHERE receipt = ?1";
                 txn.execute(sql, params![receipt, superseded || overwritten])?;
@@ -146,6 +156,10 @@ impl Txn<'_> {
     pub(super) fn report(&mut self, report: &Report) -> Result<()> {
         match report {
             Report::Outcome { held, effect, outcome } => {
+                // A failure is that of one copy. If a retry has sent another, it says nothing of the action.
+                if effect.writes() && outcome.state != EffectState::Delivered && self.was_taken_over(held.receipt)? {
+                    return Ok(());
+                }
                 let safe_again = match effect {
                     Effect::Repeatable => true,
                     Effect::Once => outcome.state == EffectState::NotApplied,
@@ -202,24 +216,55 @@ impl Txn<'_> {
         })?)
     }
 
-    /// Records that nobody knows what became of `receipt`.
-    pub(super) fn abandon(&mut self, receipt: u64) -> Result<()> {
-        self.transition(
-            receipt,
-            &Outcome::untold(EffectState::Pending, "its gate stopped without recording an outcome"),
-        )
+    /// Records that nobody knows what became of `receipt`, unless `gate` is still delivering it.
+    pub(super) fn abandon_if_left(&mut self, gate: i64, receipt: u64) -> Result<bool> {
+        let seen = self.presence(gate, receipt)?;
+        let detail = match self.context.absences.allow_for_reconnect(gate, seen) {
+            Presence::Running => return Ok(false),
+            Presence::Ended => "its gate let go of it without recording an outcome",
+            Presence::Unreachable => {
+                let sql = "UPDATE effects SET lost_gate = ?2 WHERE receipt = ?1";
+                self.execute(sql, params![receipt, gate])?;
+                "its gate is out of reach, and may still be sending it"
+            }
+        };
+        self.transition(receipt, &Outcome::untold(EffectState::Pending, detail)).map(|()| true)
+    }
+
+    /// Whether a retry at another gate has taken over `receipt`, while this one was out of reach.
+    fn was_taken_over(&mut self, receipt: u64) -> Result<bool> {
+        let sql = "SELECT receipt FROM effects WHERE receipt = ?1 AND gate != ?2";
+        Ok(self.query_one(sql, params![receipt, self.context.gate])?.is_some())
     }
 
     fn sweep_effects(&mut self) -> Result<()> {
-        for mut row in self.query(
-            "SELECT receipt, gate FROM effects WHERE watched = 1 AND state = 'admitted'",
-            &[],
-        )? {
-            let (receipt, gate) = (row.count()?, row.int()?);
-            if !self.is_delivering(gate, receipt)? {
-                self.abandon(receipt)?;
+        let sending = self.query(
+            "SELECT receipt, gate, state, lost_gate FROM effects
+             WHERE watched = 1 AND (state = 'admitted' OR lost_gate = ?1)",
+            params![self.context.gate],
+        )?;
+        let (this_gate, mut gates, mut running) =
+            (self.context.gate, HashSet::new(), HashSet::new());
+        for mut row in sending {
+            let (receipt, gate, state, lost_gate) =
+                (row.count()?, row.int()?, row.parse::<EffectState>()?, row.opt_int()?);
+            if lost_gate == Some(this_gate) && !self.context.in_flight.contains(receipt) {
+                self.execute(
+                    "UPDATE effects SET lost_gate = NULL WHERE receipt = ?1",
+                    params![receipt],
+                )?;
+            }
+            gates.insert(gate);
+            // Another gate is running for all of its receipts or for none, so it is asked for once.
+            if state == EffectState::Admitted
+                && !running.contains(&gate)
+                && !self.abandon_if_left(gate, receipt)?
+                && gate != this_gate
+            {
+                running.insert(gate);
             }
         }
+        self.context.absences.retain(|gate| gates.contains(&gate));
         let finished = self.query(
             "SELECT receipt FROM effects WHERE watched = 1 AND state NOT IN ('admitted', 'outcome_pending')
              AND read_back = 0 AND (expires_at < ?1 OR superseded = 1 OR (joinable = 0 AND idempotency IS NULL))
@@ -233,5 +278,19 @@ impl Txn<'_> {
             )?;
         }
         Ok(())
+    }
+}
+
+/// What may be recorded of a finding, given the gate that was sending. While that may still be
+/// sending, only an effect that is there is certain.
+fn warranted(found: &Outcome, sender: Presence, waited: Duration) -> Option<Outcome> {
+    match sender {
+        _ if found.state == EffectState::Verified => Some(found.clone()),
+        Presence::Ended => Some(found.clone()),
+        Presence::Unreachable if waited >= AWAIT_LOST_GATE => Some(Outcome::untold(
+            EffectState::Unresolved,
+            format!("{}, but its gate is out of reach and may still be sending it", found.detail),
+        )),
+        Presence::Unreachable | Presence::Running => None,
     }
 }

@@ -11,6 +11,7 @@ mod packing;
 mod parts;
 mod postgres;
 mod prepared;
+mod presence;
 mod reader;
 mod retry;
 mod sqlite;

@@ -19,6 +19,7 @@ use tokio_postgres::{Client, Config, NoTls, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
 use super::db::{Cell, Db, LedgerError, MIGRATIONS, Param, Result, Row};
+use super::presence::{self, Presence};
 use crate::sqlite::OpenError;
 
 /// Drives every connection's socket, apart from whatever runtime the caller has.
@@ -236,10 +237,10 @@ impl Db for Postgres {
         self.call(async |session| session.query(sql, params).await)
     }
 
-    fn is_running(&mut self, gate: i64) -> Result<bool> {
+    fn presence(&mut self, gate: i64) -> Result<Presence> {
         let free =
             self.query_one("SELECT 1::BIGINT WHERE pg_try_advisory_xact_lock(?1)", &[gate.into()])?;
-        Ok(free.is_none())
+        Ok(free.map_or(Presence::Running, |_| presence::of_disconnected(gate)))
     }
 
     fn backup(&mut self, _to: &Path) -> Result<()> {

@@ -125,10 +125,9 @@ impl Txn<'_> {
     fn resume(&mut self, attempt: &Arc<Attempt>, earlier: Earlier) -> Result<Option<Ruling>> {
         let Earlier { receipt, state, .. } = earlier;
         if state == EffectState::Admitted {
-            if self.is_delivering(earlier.gate, receipt)? {
+            if !self.abandon_if_left(earlier.gate, receipt)? {
                 return Ok(Some(Ruling::InFlight { receipt }));
             }
-            self.abandon(receipt)?;
         } else if let Some(seq) =
             earlier.outcome.filter(|_| state.is_settled() && state != EffectState::NotApplied)
             && let Some(answer) = serde_json::from_str::<OutcomeRecord>(&self.record(seq)?)?.answer

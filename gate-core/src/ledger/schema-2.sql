@@ -16,3 +16,6 @@ CREATE INDEX parts_agent ON parts (agent, at);
 -- Version 1 did not say, so whatever it left open on a whole target counts.
 ALTER TABLE effects ADD COLUMN removes INTEGER NOT NULL DEFAULT 0;
 UPDATE effects SET removes = 1 WHERE watched = 1 AND slot = target_slot;
+
+-- A gate that lost its connection while it was sending this admission, and may be sending it still.
+ALTER TABLE effects ADD COLUMN lost_gate INTEGER;

@@ -9,6 +9,7 @@ use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, ToSql, params_from_iter};
 
 use super::db::{Cell, Db, LedgerError, MIGRATIONS, Param, Result, Row};
+use super::presence::Presence;
 
 pub(super) struct Sqlite {
     db: Connection,
@@ -96,8 +97,9 @@ impl Db for Sqlite {
         Ok(rows.collect::<Result<_, _>>()?)
     }
 
-    fn is_running(&mut self, gate: i64) -> Result<bool> {
+    fn presence(&mut self, gate: i64) -> Result<Presence> {
         is_locked(&self.gates.join(gate.to_string()))
+            .map(|locked| if locked { Presence::Running } else { Presence::Ended })
             .map_err(|error| LedgerError::Store(error.to_string()))
     }
 

@@ -7,6 +7,7 @@ use super::admission::Attempt;
 use super::db::{Db, LedgerError, Param, Result, Row, params, present};
 use super::packing::pack;
 use super::prepared::HELD;
+use super::presence::Presence;
 use super::writer::Context;
 use crate::record::{self, Link};
 use crate::{Digest, Purpose, Snapshot, Timestamp, Usage, json};
@@ -149,11 +150,15 @@ impl<'a> Txn<'a> {
     }
 
     /// Whether the process `gate` is still delivering `receipt`.
-    pub(super) fn is_delivering(&mut self, gate: i64, receipt: u64) -> Result<bool> {
-        if gate == self.context.gate {
-            return Ok(self.context.in_flight.contains(receipt));
+    pub(super) fn presence(&mut self, gate: i64, receipt: u64) -> Result<Presence> {
+        if gate != self.context.gate {
+            return self.db.presence(gate);
         }
-        self.db.is_running(gate)
+        Ok(if self.context.in_flight.contains(receipt) {
+            Presence::Running
+        } else {
+            Presence::Ended
+        })
     }
 
     /// The `seq` and `prev` of the next record.

@@ -11,6 +11,7 @@ use super::Options;
 use super::admission::InFlight;
 use super::db::{Db, LedgerError, Result};
 use super::effects::Report;
+use super::presence::{self, Absences};
 use super::txn::{Status, Txn};
 use crate::faults;
 
@@ -90,11 +91,17 @@ pub(super) struct Context {
     /// This process, among those that share the ledger.
     pub gate: i64,
     pub in_flight: InFlight,
+    pub absences: Absences,
 }
 
 impl Writer {
     pub(super) fn start(options: Arc<Options>) -> Result<Self> {
-        let context = Context { gate: rand::random(), in_flight: InFlight::default(), options };
+        let context = Context {
+            gate: presence::gate_id(),
+            absences: Absences::default(),
+            in_flight: InFlight::default(),
+            options,
+        };
         let mut db =
             context.options.location.connect(Some(context.gate), context.options.lock_timeout)?;
         let status = Txn::initialize(db.as_mut(), &context)?;
@@ -182,6 +189,8 @@ impl Shared {
                 Ok(()) => reports.clear(),
                 Err(error) => {
                     db.rollback();
+                    // Whatever keeps this gate from the database may keep the others too.
+                    context.absences.retain(|_| false);
                     if self.fault.write().replace(error.clone()).is_none() {
                         tracing::error!(%error, "the ledger cannot commit, so nothing is admitted");
                     }

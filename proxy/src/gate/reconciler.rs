@@ -67,7 +67,10 @@ impl Gate {
         if azure::changes_nothing_unanswered(action) {
             let why = "it changes nothing stored; whether its caller got an answer is not known";
             let outcome = pending.then(|| Outcome::untold(EffectState::NotApplied, why));
-            if self.ledger.settle(&unsettled, outcome, false).await? && pending {
+            if !self.ledger.settle(&unsettled, outcome, false).await? {
+                return later(TICK);
+            }
+            if pending {
                 self.metrics.count_outcome(EffectState::NotApplied, action);
             }
             return Ok(None);
@@ -117,7 +120,7 @@ impl Gate {
         };
         let found = outcome.as_ref().map(|outcome| (outcome.state, outcome.detail.clone()));
         if !self.ledger.settle(&unsettled, outcome, overwritten).await? {
-            return Ok(None);
+            return later((waited / 8).clamp(TICK, MAX_PAUSE));
         }
         if let Some((state, detail)) = found {
             self.metrics.count_outcome(state, action);
