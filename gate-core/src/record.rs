@@ -4,13 +4,18 @@
 //! order, because these structs are written straight into canonical JSON.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
 use crate::{Action, Decision, Digest, Envelope, Holder, Reason, Timestamp, json, named_enum};
 
 /// The version of the record and export formats.
-pub(crate) const FORMAT: u32 = 1;
+pub(crate) const FORMAT: u32 = 2;
+
+/// A nonce is kept this long past its pass's expiry. It covers the longest life of an approval,
+/// whose passes all have one nonce and end when it does.
+pub(crate) const NONCE_GRACE: Duration = Duration::from_secs(24 * 3600);
 
 /// The longest record. With its hash and signature, it is a line that the verifier reads.
 pub(crate) const MAX_BYTES: usize = (4 << 20) - 1024;
@@ -62,6 +67,14 @@ named_enum! {
         Checkpoint = "checkpoint",
         Gap = "gap",
         Head = "head",
+    }
+}
+
+named_enum! {
+    /// The further links of the chain, which format 2 added.
+    pub(crate) enum NoteKind {
+        Prune = "prune",
+        Refusals = "refusals",
     }
 }
 
@@ -189,9 +202,40 @@ pub(crate) struct DomainRecord<'a> {
     pub domain: &'a str,
     pub kind: Kind,
     pub mode: Mode,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub operator: Option<&'a str>,
     pub prev: Digest,
     pub replaces: &'a str,
     pub seq: u64,
+}
+
+/// `operator` removed the `records` that end at `through`, for being older than `before`.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct PruneRecord {
+    pub at: Timestamp,
+    pub before: Timestamp,
+    pub kind: NoteKind,
+    pub mode: Mode,
+    pub operator: String,
+    pub prev: Digest,
+    pub records: u64,
+    pub seq: u64,
+    pub through: Link,
+}
+
+/// Counts an agent's refusals that got no receipt, from `since` on.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RefusalsRecord {
+    pub agent_id: String,
+    pub at: Timestamp,
+    pub count: u64,
+    pub kind: NoteKind,
+    pub mode: Mode,
+    pub prev: Digest,
+    pub reasons: BTreeMap<String, u64>,
+    pub seq: u64,
+    pub since: Timestamp,
+    pub workspace_id: String,
 }
 
 /// Retention removed every record up to and including `through`.

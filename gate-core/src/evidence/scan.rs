@@ -91,12 +91,15 @@ impl StoredRecord {
 
     fn parse_if<'a, T: Deserialize<'a>>(&'a self, wanted: Kind) -> Result<Option<T>, LedgerError> {
         #[derive(Deserialize)]
-        struct Tag {
-            kind: Kind,
+        struct Tag<'a> {
+            kind: &'a str,
         }
         let damaged = |error| LedgerError::Damaged(format!("record {}: {error}", self.link.seq));
         let Tag { kind } = serde_json::from_str(&self.body).map_err(damaged)?;
-        (kind == wanted).then(|| serde_json::from_str(&self.body)).transpose().map_err(damaged)
+        (kind == wanted.as_str())
+            .then(|| serde_json::from_str(&self.body))
+            .transpose()
+            .map_err(damaged)
     }
 }
 

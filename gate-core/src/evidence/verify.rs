@@ -10,7 +10,10 @@ use sha2::{Digest as _, Sha256};
 
 use super::verbatim::Verbatim;
 use super::{Gap, Head};
-use crate::record::{Checkpoint, FORMAT, Kind, Link, OutcomeRecord, QuotaCharge};
+use crate::record::{
+    Checkpoint, FORMAT, Kind, Link, NONCE_GRACE, NoteKind, OutcomeRecord, PruneRecord, QuotaCharge,
+    RefusalsRecord,
+};
 use crate::{
     Action, Decision, Digest, Holder, PublicKey, Purpose, Reason, SignedPass, Timestamp, Usage,
     Verdict, json,
@@ -131,7 +134,7 @@ struct Receipt {
 impl<'a> Verifier<'a> {
     fn new(keys: &'a Keys) -> Check<Self> {
         let spent = Connection::open("").map_err(scratch)?;
-        let setup = "PRAGMA journal_mode = OFF; CREATE TABLE spent (key TEXT PRIMARY KEY, seq INTEGER) WITHOUT ROWID; BEGIN";
+        let setup = "PRAGMA journal_mode = OFF; CREATE TABLE spent (key TEXT PRIMARY KEY, seq INTEGER, kept_until INTEGER) WITHOUT ROWID; BEGIN";
         spent.execute_batch(setup).map_err(scratch)?;
         let (summary, lines, quotas) = Default::default();
         Ok(Self {
@@ -175,13 +178,16 @@ impl<'a> Verifier<'a> {
             "it was edited: its hash does not match",
         )?;
 
+        let signature = signature.as_ref().map(|signature| signature.as_str().unwrap_or_default());
+        if let Ok(kind) = read(&value["kind"]) {
+            return self.note(kind, &value, hash, signature);
+        }
         let kind = read(&value["kind"])?;
         let purpose = match kind {
             Kind::Head => Purpose::ExportHead,
             Kind::Checkpoint => Purpose::Checkpoint,
             _ => Purpose::Record,
         };
-        let signature = signature.as_ref().map(|signature| signature.as_str().unwrap_or_default());
         self.check_signature(purpose, hash, signature)?;
         match kind {
             Kind::Head => return self.head(&read(&value)?),
@@ -208,6 +214,29 @@ impl<'a> Verifier<'a> {
         }
         self.cover(hash, signature);
         Ok(())
+    }
+
+    fn note(
+        &mut self,
+        kind: NoteKind,
+        record: &Value,
+        hash: Digest,
+        signature: Option<&str>,
+    ) -> Check {
+        self.check_signature(Purpose::Record, hash, signature)?;
+        self.link(read(&record["prev"])?, hash, signature)?;
+        self.cover(hash, signature);
+        match kind {
+            NoteKind::Prune => {
+                let PruneRecord { seq, through, .. } = read(record)?;
+                require(through.seq < seq, "it prunes records that do not come before it")
+            }
+            NoteKind::Refusals => {
+                let RefusalsRecord { count, reasons, .. } = read(record)?;
+                let sum = reasons.into_values().fold(0, u64::saturating_add);
+                require(count == sum, "its reasons do not add up to its count")
+            }
+        }
     }
 
     /// Makes every check of a receipt, on its bytes as the gate wrote them.
@@ -338,6 +367,8 @@ impl<'a> Verifier<'a> {
             self.spend(
                 what,
                 &format!("{what}\n{}\n{}\n{id}", pass.issuer.id, pass.holder.workspace_id),
+                receipt.at,
+                pass.validity.expires_at,
             )?;
         }
         let charged = receipt.quota.as_ref().map(|charge| &charge.key);
@@ -348,12 +379,14 @@ impl<'a> Verifier<'a> {
         receipt.quota.as_ref().map_or(Ok(()), |charge| self.charge(charge, receipt))
     }
 
-    fn spend(&mut self, what: &str, key: &str) -> Check {
+    /// As in the ledger, a nonce or an id is free again long after the pass that used it has ended.
+    fn spend(&mut self, what: &str, key: &str, at: Timestamp, expires_at: Timestamp) -> Check {
         let seq = self.summary.last.seq as i64;
-        let sql =
-            "INSERT INTO spent VALUES (?1, ?2) ON CONFLICT DO UPDATE SET seq = seq RETURNING seq";
+        let sql = "INSERT INTO spent VALUES (?1, ?2, ?3) ON CONFLICT
+             DO UPDATE SET seq = iif(kept_until < ?4, ?2, seq), kept_until = ?3 RETURNING seq";
+        let row = (key, seq, (expires_at + NONCE_GRACE).millis(), at.millis());
         let mut insert = self.spent.prepare_cached(sql).map_err(scratch)?;
-        match insert.query_row((key, seq), |row| row.get::<_, i64>(0)).map_err(scratch)? {
+        match insert.query_row(row, |row| row.get::<_, i64>(0)).map_err(scratch)? {
             first if first == seq => Ok(()),
             first => Err(format!("its {what} was already spent by record {first}")),
         }

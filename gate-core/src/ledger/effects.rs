@@ -84,7 +84,12 @@ impl Ledger {
 
     /// Marks admissions that nobody is delivering as pending, and lets go of what has expired.
     pub async fn sweep(&self) -> Result<()> {
-        self.writer.run(|txn| txn.sweep_effects().and_then(|()| txn.sweep_prepared())).await
+        let sweep = |txn: &mut Txn| {
+            txn.sweep_effects()?;
+            txn.sweep_prepared()?;
+            txn.prune_nonces().map(drop)
+        };
+        self.writer.run(sweep).await
     }
 }
 

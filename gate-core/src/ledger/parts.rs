@@ -70,8 +70,12 @@ impl Ledger {
 }
 
 impl Txn<'_> {
+    pub(super) fn trim_old_parts(&mut self) -> Result<()> {
+        self.execute("DELETE FROM parts WHERE at < ?1", params![self.status.now - LIFETIME])
+    }
+
     fn trim_parts(&mut self, limit: u64) -> Result<()> {
-        self.execute("DELETE FROM parts WHERE at < ?1", params![self.status.now - LIFETIME])?;
+        self.trim_old_parts()?;
         let sql = "SELECT agent FROM parts GROUP BY agent HAVING count(*) > ?1";
         for mut row in self.query(sql, params![limit])? {
             self.execute(

@@ -19,3 +19,5 @@ UPDATE effects SET removes = 1 WHERE watched = 1 AND slot = target_slot;
 
 -- A gate that lost its connection while it was sending this admission, and may be sending it still.
 ALTER TABLE effects ADD COLUMN lost_gate INTEGER;
+
+CREATE INDEX spent_expiry ON spent (expires_at);

@@ -1,19 +1,12 @@
-//! Keeping a ledger current and sound: snapshots, the witness, new domains and retention.
+//! Keeping a ledger current and sound: snapshots, the witness and new domains.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use super::Ledger;
-use super::db::{Result, params, present};
+use super::db::{LedgerError, Result, params, present};
 use super::txn::Txn;
-use crate::record::{self, Checkpoint, DomainRecord, Kind, Link};
-use crate::{Digest, Purpose, Timestamp, VerifiedSnapshot};
-
-/// Records or nonces removed in one transaction, so that admissions never wait long.
-const PRUNE_BATCH: u64 = 2000;
-/// A nonce is kept this long past its pass's expiry. It covers the longest life of an approval,
-/// whose passes all have one nonce and end when it does.
-const NONCE_GRACE: Duration = Duration::from_secs(24 * 3600);
+use crate::record::{Checkpoint, DomainRecord, Kind, Link};
+use crate::{Digest, VerifiedSnapshot};
 
 impl Ledger {
     /// Makes `snapshot` current. Returns why not, if it is older or its key is withdrawn.
@@ -35,23 +28,24 @@ impl Ledger {
 
     /// Starts a new consumption domain, in which no earlier pass is valid. That makes it safe to
     /// lift a fence, and to forget a clock that once ran ahead.
-    pub async fn new_domain(&self) -> Result<String> {
-        self.writer.run(|txn| txn.new_domain()).await
+    pub async fn new_domain_by(&self, operator: &str) -> Result<String> {
+        let operator = operator_name(operator)?;
+        self.writer.run(move |txn| txn.new_domain(Some(&operator))).await
     }
 
-    /// Removes the records written before `cutoff`, up to the first that is still open, and the
-    /// nonces that no pass can need. Returns how many records went.
-    pub async fn prune(&self, cutoff: Timestamp) -> Result<u64> {
-        let mut total = 0;
-        while let removed @ 1.. = self.writer.run(move |txn| txn.prune_records(cutoff)).await? {
-            total += removed;
-        }
-        let mut after = Some(Default::default());
-        while let Some(key) = after {
-            after = self.writer.run(move |txn| txn.prune_nonces(cutoff, &key)).await?;
-        }
-        Ok(total)
+    /// As [`new_domain_by`](Self::new_domain_by), with nobody named in the record.
+    pub async fn new_domain(&self) -> Result<String> {
+        self.writer.run(|txn| txn.new_domain(None)).await
     }
+}
+
+pub(super) fn operator_name(name: &str) -> Result<String> {
+    let refused = || {
+        LedgerError::Refused(
+            "an operator's name is 1 to 256 bytes with no control character".into(),
+        )
+    };
+    crate::is_identifier(name).then(|| name.to_owned()).ok_or_else(refused)
 }
 
 impl Txn<'_> {
@@ -118,7 +112,7 @@ impl Txn<'_> {
         Ok(())
     }
 
-    fn new_domain(&mut self) -> Result<String> {
+    fn new_domain(&mut self, operator: Option<&str>) -> Result<String> {
         let (domain, (seq, prev)) = (crate::random_id("dom"), self.next());
         let (mode, replaces) = (self.context.options.mode, &self.status.domain);
         let record = DomainRecord {
@@ -126,6 +120,7 @@ impl Txn<'_> {
             domain: &domain,
             kind: Kind::Domain,
             mode,
+            operator,
             prev,
             replaces,
             seq,
@@ -149,58 +144,5 @@ impl Txn<'_> {
     fn checkpoint(&mut self) -> Result<Option<Checkpoint>> {
         let line = present(self.query_one("SELECT checkpoint FROM ledger", &[])?)?.opt_text()?;
         Ok(line.as_deref().map(serde_json::from_str).transpose()?)
-    }
-
-    fn prune_records(&mut self, cutoff: Timestamp) -> Result<u64> {
-        let oldest = self.query(
-            "SELECT seq, at, hash,
-                    CASE WHEN idempotency IS NOT NULL AND expires_at >= ?2 THEN 1 ELSE coalesce(watched, 0) END
-             FROM records LEFT JOIN effects ON receipt = seq ORDER BY seq LIMIT ?1",
-            params![PRUNE_BATCH, self.status.now],
-        )?;
-        let (mut last, mut count) = (None, 0);
-        for mut row in oldest {
-            let (seq, at, hash, open) = (row.count()?, row.time()?, row.parse()?, row.flag()?);
-            if at >= cutoff || open {
-                break;
-            }
-            (last, count) = (Some((Link { seq, hash }, at)), count + 1);
-        }
-        let Some((through, pruned_until)) = last else { return Ok(0) };
-        let checkpoint =
-            Checkpoint { at: self.status.now, kind: Kind::Checkpoint, pruned_until, through };
-        let body = serde_json::to_string(&checkpoint)?;
-        let hash = Digest::of(&body);
-        let line = record::sealed(
-            &body,
-            hash,
-            Some(&self.context.options.key.sign(Purpose::Checkpoint, hash)),
-        );
-        self.execute("UPDATE ledger SET checkpoint = ?1", params![&line])?;
-        self.execute("DELETE FROM records WHERE seq <= ?1", params![through.seq])?;
-        Ok(count)
-    }
-
-    /// Looks at one batch of nonces past the key `after`. Returns where to go on, if anywhere.
-    fn prune_nonces(
-        &mut self,
-        cutoff: Timestamp,
-        after: &[String; 3],
-    ) -> Result<Option<[String; 3]>> {
-        let rows = self.query(
-            "SELECT nonce, issuer, workspace, expires_at FROM spent WHERE (nonce, issuer, workspace) > (?1, ?2, ?3)
-             ORDER BY nonce, issuer, workspace LIMIT ?4",
-            params![&after[0], &after[1], &after[2], PRUNE_BATCH],
-        )?;
-        let (dead_before, mut last) = (cutoff.min(self.clock - NONCE_GRACE), None);
-        for mut row in rows {
-            let key = [row.text()?, row.text()?, row.text()?];
-            if row.time()? < dead_before {
-                let sql = "DELETE FROM spent WHERE nonce = ?1 AND issuer = ?2 AND workspace = ?3";
-                self.execute(sql, params![&key[0], &key[1], &key[2]])?;
-            }
-            last = Some(key);
-        }
-        Ok(last)
     }
 }

@@ -10,6 +10,7 @@ use gate_core::record::Checkpoint;
 use gate_core::{Clock, SecretKey, SystemClock};
 use serde_json::json;
 
+use super::operator::Operator;
 use super::{ConfigFile, block_on, output, say};
 use crate::config::{Config, Span};
 use crate::state::State;
@@ -31,10 +32,17 @@ pub(super) enum LedgerCommand {
         #[arg(long, value_name = "SPAN")]
         older_than: Option<Span>,
         #[command(flatten)]
+        operator: Operator,
+        #[command(flatten)]
         file: ConfigFile,
     },
     /// After a restore or a clock that ran ahead: void every earlier pass, and admit again
-    NewDomain(ConfigFile),
+    NewDomain {
+        #[command(flatten)]
+        operator: Operator,
+        #[command(flatten)]
+        file: ConfigFile,
+    },
     /// Make the signing key that replicas share, and print its public key
     Keygen {
         /// The new file to write
@@ -67,22 +75,24 @@ impl LedgerCommand {
                     head.seq
                 )
             }
-            Self::Prune { older_than, file } => {
-                let config = file.gate()?;
+            Self::Prune { older_than, operator, file } => {
+                let (config, operator) = (file.gate()?, operator.name()?);
                 let age = older_than
                     .or(config.ledger.retention)
                     .context("give --older-than, or set ledger.retention")?;
                 let ledger = open(&config)?;
                 say!(
                     "Pruned {} records.",
-                    block_on(async { Ok(ledger.prune(SystemClock.now() - age.0).await?) })?
+                    block_on(async {
+                        Ok(ledger.prune_by(&operator, SystemClock.now() - age.0).await?)
+                    })?
                 )
             }
-            Self::NewDomain(file) => {
-                let ledger = open(&file.gate()?)?;
+            Self::NewDomain { operator, file } => {
+                let (operator, ledger) = (operator.name()?, open(&file.gate()?)?);
                 say!(
                     "The new domain is {}. No earlier pass is valid in it.",
-                    block_on(async { Ok(ledger.new_domain().await?) })?
+                    block_on(async { Ok(ledger.new_domain_by(&operator).await?) })?
                 )
             }
             Self::Keygen { to } => {
