@@ -6,6 +6,7 @@
 //!
 //! The pass protocol is Zexun Wang's (ZeroGate, 2026).
 
+mod abridge;
 mod action;
 mod digest;
 pub mod evaluate;

@@ -88,6 +88,8 @@ pub struct Link {
 /// A receipt, but for its `pass`.
 #[derive(Serialize)]
 pub(crate) struct DecisionRecord<'a> {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub abridged: Option<Abridged>,
     pub action: &'a Action,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub approver: Option<&'a str>,
@@ -116,6 +118,20 @@ pub(crate) struct DecisionRecord<'a> {
     pub seq: u64,
     pub snapshot: Option<SnapshotNote<'a>>,
     pub units: u64,
+}
+
+/// What stands for the parts of a long refusal that its receipt leaves out.
+#[derive(Clone, Serialize, Deserialize)]
+pub(crate) struct Abridged {
+    /// The action is shortened. The receipt's fingerprint is that of the whole one.
+    pub action: bool,
+    /// The length of the whole receipt, which `sha256` digests.
+    pub bytes: usize,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pass_hash: Option<Digest>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pass_id: Option<String>,
+    pub sha256: Digest,
 }
 
 impl DecisionRecord<'_> {

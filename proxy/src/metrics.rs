@@ -99,6 +99,7 @@ pub struct GateMetrics {
     pub tunnels: IntCounterVec,
     pub tunnel_bytes: IntCounterVec,
     pub prepared_ended: IntCounterVec,
+    pub counted_refusals: IntCounter,
 
     pub buffer: Histogram,
     pub issue: Histogram,
@@ -168,6 +169,10 @@ impl GateMetrics {
                 "Prepared passes of this ledger, by how they ended.",
                 &["end"],
             )?,
+            counted_refusals: e.add(IntCounter::with_opts(opts(
+                "refusals_counted_total",
+                "Refusals past an agent's allowance, which got no receipt.",
+            )))?,
 
             buffer: e.seconds("buffer_seconds", "Time to receive and hash a body.")?,
             issue: e

@@ -84,6 +84,11 @@ impl StoredRecord {
         Ok(receipt.map(|receipt| Receipt { state: self.effect.map(|(state, _)| state), ..receipt }))
     }
 
+    /// Whether this is a refusal whose action is shortened, and so cannot be judged again.
+    pub fn has_shortened_action(&self) -> bool {
+        self.body.starts_with(r#"{"abridged":{"action":true"#)
+    }
+
     /// This record as an outcome, if it is one.
     pub fn outcome(&self) -> Result<Option<OutcomeRecord>, LedgerError> {
         self.parse_if(Kind::Outcome)

@@ -11,8 +11,8 @@ use sha2::{Digest as _, Sha256};
 use super::verbatim::Verbatim;
 use super::{Gap, Head};
 use crate::record::{
-    Checkpoint, FORMAT, Kind, Link, NONCE_GRACE, NoteKind, OutcomeRecord, PruneRecord, QuotaCharge,
-    RefusalsRecord,
+    Abridged, Checkpoint, FORMAT, Kind, Link, NONCE_GRACE, NoteKind, OutcomeRecord, PruneRecord,
+    QuotaCharge, RefusalsRecord,
 };
 use crate::{
     Action, Decision, Digest, Holder, PublicKey, Purpose, Reason, SignedPass, Timestamp, Usage,
@@ -120,6 +120,7 @@ struct Verifier<'a> {
 /// The members of a decision record that can be checked against each other.
 #[derive(Deserialize)]
 struct Receipt {
+    abridged: Option<Abridged>,
     action: Action,
     at: Timestamp,
     decision: Decision,
@@ -324,8 +325,9 @@ impl<'a> Verifier<'a> {
 
     fn receipt(&mut self, receipt: &Receipt, pass: Option<Result<SignedPass, Verdict>>) -> Check {
         self.summary.receipts += 1;
+        let shortened = receipt.abridged.as_ref().is_some_and(|abridged| abridged.action);
         require(
-            receipt.fingerprint == receipt.action.fingerprint(),
+            shortened || receipt.fingerprint == receipt.action.fingerprint(),
             "its fingerprint is not its action's",
         )?;
         require(
@@ -333,6 +335,7 @@ impl<'a> Verifier<'a> {
             "its decision does not go with its reason",
         )?;
         let executed = receipt.decision == Decision::Execute;
+        require(!executed || receipt.abridged.is_none(), "it executes, and is abridged")?;
         let Some(pass) = pass else {
             return require(!executed, "it executes without a pass");
         };

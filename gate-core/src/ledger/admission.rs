@@ -111,20 +111,21 @@ pub enum Ruling {
     /// Send it.
     Admitted(Admission),
     Refused {
+        /// [`Ruling::COUNTED`] if the holder is past its allowance of refusals.
         receipt: u64,
         verdict: Verdict,
     },
     /// A retry of an admission whose answer is known.
-    Answered {
-        receipt: u64,
-        answer: Answer,
-    },
+    Answered { receipt: u64, answer: Answer },
     /// A retry of an admission that is being delivered right now.
-    InFlight {
-        receipt: u64,
-    },
+    InFlight { receipt: u64 },
     /// This pass will not do, but another may. Nothing was recorded.
     Stale(Verdict),
+}
+
+impl Ruling {
+    /// In place of a receipt, for a refusal that is only counted. No record has this number.
+    pub const COUNTED: u64 = 0;
 }
 
 /// Permission to send one action. Only the ledger makes one, and hands it out after the commit.

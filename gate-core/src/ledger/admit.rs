@@ -4,14 +4,14 @@ use std::sync::Arc;
 
 use super::Ledger;
 use super::admission::{Admission, Attempt, Effect, Offer, Ruling};
-use super::db::{Result, Row, params};
+use super::db::{LedgerError, Result, Row, params};
 use super::effects::Watched;
 use super::prepared::PreparedEnd;
 use super::txn::Txn;
 use crate::evaluate::{Evidence, NonceState, evaluate, replay};
 use crate::pass::Pass;
 use crate::record::{DecisionRecord, Kind, Mode, PassSource, QuotaCharge, SnapshotNote};
-use crate::{Digest, Quota, Reason, SignedPass, Usage, Verdict, VerifiedPass, time};
+use crate::{Digest, Quota, Reason, SignedPass, Usage, Verdict, VerifiedPass, abridge, time};
 
 impl Ledger {
     /// Decides an attempt. Whatever it consumed and recorded is durable when this returns.
@@ -229,8 +229,16 @@ impl Txn<'_> {
     ) -> Result<Ruling> {
         let (mode, now, (receipt, prev)) =
             (self.context.options.mode, self.status.now, self.next());
+        let refused =
+            attempt.effect == Effect::Nothing || !(verdict.executes() || mode == Mode::Shadow);
+        let bounded = refused && !verdict.executes();
+        if bounded && !self.context.allowances.take(&attempt.holder, now) {
+            self.count_refusal(&attempt.holder, verdict.reason)?;
+            return Ok(Ruling::Refused { receipt: Ruling::COUNTED, verdict });
+        }
         let approval = pass.and_then(|pass| pass.authority.approval.as_ref());
         let record = DecisionRecord {
+            abridged: None,
             action: &attempt.action,
             approver: approval.map(|approval| approval.approver.as_str()),
             at: now,
@@ -261,10 +269,16 @@ impl Txn<'_> {
             }),
             units: verdict.executes().into(),
         };
-        let body = record.text(pass.map(|pass| pass.signed().text()))?;
+        let signed = pass.map(VerifiedPass::signed);
+        let body = if bounded {
+            abridge::refusal(record, signed)
+                .map_err(|error| LedgerError::Refused(error.to_string()))?
+        } else {
+            record.text(signed.map(SignedPass::text))?
+        };
         self.append(body)?;
 
-        if attempt.effect == Effect::Nothing || !(verdict.executes() || mode == Mode::Shadow) {
+        if refused {
             return Ok(Ruling::Refused { receipt, verdict });
         }
         let valid_until = pass.filter(|_| verdict.executes()).map(|pass| pass.validity.expires_at);

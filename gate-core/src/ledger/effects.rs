@@ -87,6 +87,7 @@ impl Ledger {
         let sweep = |txn: &mut Txn| {
             txn.sweep_effects()?;
             txn.sweep_prepared()?;
+            txn.sweep_refusals()?;
             txn.prune_nonces().map(drop)
         };
         self.writer.run(sweep).await

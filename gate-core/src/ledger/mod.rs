@@ -13,6 +13,7 @@ mod postgres;
 mod prepared;
 mod presence;
 mod reader;
+mod refusals;
 mod retention;
 mod retry;
 mod sqlite;

@@ -21,3 +21,13 @@ UPDATE effects SET removes = 1 WHERE watched = 1 AND slot = target_slot;
 ALTER TABLE effects ADD COLUMN lost_gate INTEGER;
 
 CREATE INDEX spent_expiry ON spent (expires_at);
+
+-- Refusals that got no receipt, until the next sweep moves their count into the chain.
+CREATE TABLE refusals (
+    workspace TEXT NOT NULL,
+    agent     TEXT NOT NULL,
+    reason    TEXT NOT NULL,
+    since     INTEGER NOT NULL,
+    total     INTEGER NOT NULL,
+    PRIMARY KEY (workspace, agent, reason)
+) STRICT, WITHOUT ROWID;

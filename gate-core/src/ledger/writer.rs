@@ -12,6 +12,7 @@ use super::admission::InFlight;
 use super::db::{Db, LedgerError, Result};
 use super::effects::Report;
 use super::presence::{self, Absences};
+use super::refusals::Allowances;
 use super::txn::{Status, Txn};
 use crate::faults;
 
@@ -92,6 +93,7 @@ pub(super) struct Context {
     pub gate: i64,
     pub in_flight: InFlight,
     pub absences: Absences,
+    pub allowances: Allowances,
 }
 
 impl Writer {
@@ -99,6 +101,7 @@ impl Writer {
         let context = Context {
             gate: presence::gate_id(),
             absences: Absences::default(),
+            allowances: Allowances::default(),
             in_flight: InFlight::default(),
             options,
         };

@@ -280,7 +280,7 @@ fn joined(record: &StoredRecord, outcomes: &[OutcomeRecord]) -> anyhow::Result<V
         "request": {
             "holder": r["holder"], "action": r["action"], "fingerprint": r["fingerprint"],
             "api_version": r["request"]["api_version"], "idempotency_key": r["request"]["idempotency_key"],
-            "preparing": r["request"]["preparing"],
+            "preparing": r["request"]["preparing"], "abridged": r["abridged"],
         },
         "pass": r.get("pass").map(|pass| json!({ "source": r["pass_source"], "pass": pass, "envelope": r["envelope"], "issuer_key": r["issuer_key"] })),
         "admission": {

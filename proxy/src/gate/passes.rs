@@ -74,7 +74,7 @@ impl Gate {
                 return Authorized::Done(Reply { tells: vec![receipt], ..reply });
             }
             Ok(Ruling::Admitted(admission)) => Ok(admission),
-            Ok(Ruling::Refused { receipt, verdict }) => Err((verdict, Some(receipt))),
+            Ok(Ruling::Refused { receipt, verdict }) => Err((verdict, self.receipt_of(receipt))),
             Ok(Ruling::Stale(verdict)) => unrecorded(verdict),
             Ok(Ruling::InFlight { receipt }) => unrecorded(Verdict::new(
                 Reason::Overloaded,

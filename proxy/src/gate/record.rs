@@ -75,9 +75,15 @@ impl Gate {
             .admit(&attempt, Offer::Refusal { verdict: verdict.clone(), source: PassSource::None })
             .await
         {
-            Ok(Ruling::Refused { receipt, .. }) => Some(receipt),
+            Ok(Ruling::Refused { receipt, .. }) => self.receipt_of(receipt),
             _ => None,
         }
+    }
+
+    /// The receipt of a refusal, unless the ledger only counted it.
+    pub(super) fn receipt_of(&self, refusal: u64) -> Option<u64> {
+        self.metrics.counted_refusals.inc_by((refusal == Ruling::COUNTED).into());
+        (refusal != Ruling::COUNTED).then_some(refusal)
     }
 
     /// Answers a request that gets no verdict, or has no known holder to give one to.
