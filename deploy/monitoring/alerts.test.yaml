@@ -14,6 +14,34 @@ tests:
               summary: Prometheus cannot scrape it.
   - interval: 1m
     input_series:
+      - { series: 'zerogate_ledger_free_bytes{pod="bad"}', values: 200000000x30 }
+      - { series: 'zerogate_ledger_size_bytes{pod="bad"}', values: 900000000x30 }
+      - { series: 'zerogate_ledger_free_bytes{pod="falling"}', values: 900000000-10000000x30 }
+      - { series: 'zerogate_ledger_free_bytes{pod="good"}', values: 900000000-1000x30 }
+      - { series: 'zerogate_ledger_size_bytes{pod="good"}', values: 200000000x30 }
+    alert_rule_test:
+      - alertname: ZeroGateLedgerFilling
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { pod: bad, severity: warning }
+            exp_annotations:
+              summary: The ledger's disk is filling. At its reserve nothing is admitted, so add space, or export and prune.
+          - exp_labels: { pod: falling, severity: warning }
+            exp_annotations:
+              summary: The ledger's disk is filling. At its reserve nothing is admitted, so add space, or export and prune.
+  - interval: 1m
+    input_series:
+      - { series: 'zerogate_refusals_counted_total{pod="bad"}', values: 0+100x30 }
+      - { series: 'zerogate_refusals_counted_total{pod="good"}', values: 0x30 }
+    alert_rule_test:
+      - alertname: ZeroGateRefusalFlood
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: { pod: bad, severity: warning }
+            exp_annotations:
+              summary: An agent is refused so often that its refusals are only counted. The export's `refusals` records name it.
+  - interval: 1m
+    input_series:
       - { series: 'zerogate_ledger_writable{pod="bad"}', values: 0x30 }
       - { series: 'zerogate_ledger_writable{pod="good"}', values: 1x30 }
     alert_rule_test:

@@ -7,6 +7,19 @@ groups:
         labels: { severity: critical }
         annotations:
           summary: Prometheus cannot scrape it.
+      - alert: ZeroGateLedgerFilling
+        expr: >-
+          zerogate_ledger_free_bytes < zerogate_ledger_size_bytes / 4
+          or zerogate_ledger_free_bytes < 16 * 2^20
+          or (predict_linear(zerogate_ledger_free_bytes[30m], 4 * 3600) < 0 and zerogate_ledger_free_bytes offset 15m)
+        labels: { severity: warning }
+        annotations:
+          summary: The ledger's disk is filling. At its reserve nothing is admitted, so add space, or export and prune.
+      - alert: ZeroGateRefusalFlood
+        expr: increase(zerogate_refusals_counted_total[15m]) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: An agent is refused so often that its refusals are only counted. The export's `refusals` records name it.
       - alert: ZeroGateLedgerUnwritable
         expr: zerogate_ledger_writable == 0
         for: 1m

@@ -22,6 +22,7 @@ pub mod pass;
 mod quota;
 mod reason;
 pub mod record;
+pub mod reserve;
 mod signed_pass;
 mod snapshot;
 pub mod sqlite;

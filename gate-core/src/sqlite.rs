@@ -6,6 +6,8 @@ use std::time::Duration;
 use rusqlite::config::DbConfig;
 use rusqlite::{Connection, OpenFlags, TransactionBehavior};
 
+use crate::{files, reserve};
+
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
     #[error("{0}")]
@@ -21,7 +23,19 @@ pub enum OpenError {
 }
 
 /// Opens `path`. The schema's version is the number of `migrations` that have been applied.
+/// On a full disk, it takes what it needs from the [reserve](crate::reserve) beside it.
 pub fn open(
+    path: &Path,
+    migrations: &[&str],
+    create: bool,
+    lock_timeout: Duration,
+) -> Result<Connection, OpenError> {
+    reserve::draw(files::folder_of(path), reserve::FOR_A_COMMAND);
+    connect(path, migrations, create, lock_timeout)
+}
+
+/// As [`open`], and leaves the reserve alone.
+pub(crate) fn connect(
     path: &Path,
     migrations: &[&str],
     create: bool,

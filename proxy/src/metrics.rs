@@ -115,6 +115,9 @@ pub struct GateMetrics {
     pub ready: IntGauge,
     pub ledger_writable: IntGauge,
     pub ledger_fenced: IntGauge,
+    pub ledger_size: IntGauge,
+    /// Has no label, and no series until the free space is known.
+    pub ledger_free: IntGaugeVec,
     pub issuer_connected: IntGauge,
     pub credential_available: IntGaugeVec,
     pub lease: Gauge,
@@ -197,10 +200,18 @@ impl GateMetrics {
                 .gauge("prepared_passes_waiting", "Prepared passes that wait for their request.")?,
             pending: e.gauge("outcomes_pending", "Admissions whose outcome is unknown.")?,
             ready: e.gauge("ready", "1 if /readyz answers 200.")?,
-            ledger_writable: e
-                .gauge("ledger_writable", "0 from a failed commit until the next that succeeds.")?,
+            ledger_writable: e.gauge(
+                "ledger_writable",
+                "0 while commits fail, or the disk is down to its reserve.",
+            )?,
             ledger_fenced: e
                 .gauge("ledger_fenced", "1 if the ledger is an old copy and spends nothing.")?,
+            ledger_size: e.gauge("ledger_size_bytes", "What the ledger takes on its disk.")?,
+            ledger_free: e.gauges(
+                "ledger_free_bytes",
+                "What a SQLite ledger can still store before its reserve.",
+                &[],
+            )?,
             issuer_connected: e
                 .gauge("issuer_connected", "1 if the last exchange with the issuer succeeded.")?,
             credential_available: e.gauges(

@@ -18,7 +18,7 @@ impl Ledger {
     pub async fn admit(&self, attempt: &Arc<Attempt>, offer: Offer) -> Result<Ruling> {
         let attempt = attempt.clone();
         self.writer
-            .run(move |txn| match (attempt.clone(), &offer) {
+            .run_for_agent(move |txn| match (attempt.clone(), &offer) {
                 (attempt, Offer::Pass { pass, source, replaceable }) => {
                     let others = txn.watched(attempt.slot)?;
                     txn.judge(attempt, pass, *source, *replaceable, &others)

@@ -6,8 +6,9 @@ use std::time::Duration;
 
 use super::postgres::{Postgres, PostgresTarget};
 use super::presence::Presence;
+use super::space::Space;
 use super::sqlite::Sqlite;
-use crate::Timestamp;
+use crate::{Timestamp, files, reserve};
 
 /// Each entry moves the schema one version on.
 pub(super) const MIGRATIONS: &[&str] = &[include_str!("schema.sql"), include_str!("schema-2.sql")];
@@ -51,6 +52,12 @@ pub enum Location {
 }
 
 impl Location {
+    pub(super) fn draw_on_reserve(&self, wanted: u64) {
+        if let Self::Sqlite(path) = self {
+            reserve::draw(files::folder_of(path), wanted);
+        }
+    }
+
     /// Only a connection that names its `gate` may create the ledger. While it lives, other
     /// connections see that gate as running.
     pub(super) fn connect(&self, gate: Option<i64>, lock_timeout: Duration) -> Result<Box<dyn Db>> {
@@ -72,6 +79,11 @@ pub(super) trait Db: Send {
     fn execute(&mut self, sql: &'static str, params: &[Param]) -> Result<()>;
     fn query(&mut self, sql: &'static str, params: &[Param]) -> Result<Vec<Row>>;
     fn presence(&mut self, gate: i64) -> Result<Presence>;
+    fn space(&mut self) -> Result<Space>;
+    /// The bytes that the next transaction may write for agents. Cheap enough to ask each time.
+    fn room(&mut self) -> Result<u64>;
+    /// Puts back what commands have taken from the reserve, if there is room again.
+    fn refill_reserve(&mut self) {}
     /// Copies a consistent state of the database to a new file.
     fn backup(&mut self, to: &Path) -> Result<()>;
 
@@ -86,6 +98,16 @@ pub(super) enum Param<'a> {
     Int(i64),
     Text(&'a str),
     Bytes(&'a [u8]),
+}
+
+impl Param<'_> {
+    pub(super) fn size(&self) -> u64 {
+        match self {
+            Self::Null | Self::Int(_) => 8,
+            Self::Text(text) => text.len() as u64,
+            Self::Bytes(bytes) => bytes.len() as u64,
+        }
+    }
 }
 
 macro_rules! params {

@@ -85,6 +85,7 @@ impl Ledger {
     /// Marks admissions that nobody is delivering as pending, and lets go of what has expired.
     pub async fn sweep(&self) -> Result<()> {
         let sweep = |txn: &mut Txn| {
+            txn.refill_reserve();
             txn.sweep_effects()?;
             txn.sweep_prepared()?;
             txn.sweep_refusals()?;

@@ -16,6 +16,7 @@ mod reader;
 mod refusals;
 mod retention;
 mod retry;
+mod space;
 mod sqlite;
 mod txn;
 mod upkeep;
@@ -37,10 +38,11 @@ pub use self::parts::{NotedParts, UploadKey};
 pub use self::postgres::{PasswordSource, PostgresTarget};
 pub use self::prepared::{PreparedCounts, PreparedLimits};
 pub use self::reader::{Leads, Reader, StoredRecord};
+pub use self::space::Space;
 pub use self::txn::Status;
 use self::writer::Writer;
 use crate::record::Mode;
-use crate::{Clock, Quota, SecretKey, Trust};
+use crate::{Clock, Quota, SecretKey, Trust, reserve};
 
 pub struct Options {
     pub location: Location,
@@ -70,6 +72,7 @@ impl Ledger {
 
     /// Opens the ledger, and creates it if there is none. Blocks.
     pub fn open(options: Options) -> Result<Self> {
+        options.location.draw_on_reserve(reserve::FOR_A_COMMAND);
         let options = Arc::new(options);
         let writer = Writer::start(options.clone())?;
         Ok(Self {
@@ -90,9 +93,9 @@ impl Ledger {
         self.writer.status()
     }
 
-    /// Why the last write failed, unless one has succeeded since.
+    /// Why the last write failed, unless one has succeeded since, or that the disk is too full.
     pub fn fault(&self) -> Option<LedgerError> {
-        self.writer.fault()
+        self.writer.fault().or_else(|| (self.status().room == 0).then(space::full))
     }
 
     /// Commits what is queued and stops writing. Blocks.
@@ -137,7 +140,7 @@ fn with_reader<T>(
     read: impl FnOnce(&mut Reader) -> Result<T>,
 ) -> Result<T> {
     let pooled = pool.lock().pop();
-    let mut reader = pooled.map_or_else(|| Reader::open(&options.location), Ok)?;
+    let mut reader = pooled.map_or_else(|| Reader::connect(&options.location), Ok)?;
     let value = read(&mut reader)?;
     pool.lock().push(reader);
     Ok(value)

@@ -54,7 +54,7 @@ impl Ledger {
             )?;
             if trim { txn.trim_parts(limit.into()) } else { Ok(()) }
         };
-        self.writer.run(note).await
+        self.writer.run_for_agent(note).await
     }
 
     pub async fn noted_parts(&self, key: UploadKey) -> Result<NotedParts> {

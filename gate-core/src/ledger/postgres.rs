@@ -18,8 +18,9 @@ use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{Client, Config, NoTls, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::db::{Cell, Db, LedgerError, MIGRATIONS, Param, Result, Row};
+use super::db::{Cell, Db, LedgerError, MIGRATIONS, Param, Result, Row, present};
 use super::presence::{self, Presence};
+use super::space::Space;
 use crate::sqlite::OpenError;
 
 /// Drives every connection's socket, apart from whatever runtime the caller has.
@@ -241,6 +242,15 @@ impl Db for Postgres {
         let free =
             self.query_one("SELECT 1::BIGINT WHERE pg_try_advisory_xact_lock(?1)", &[gate.into()])?;
         Ok(free.map_or(Presence::Running, |_| presence::of_disconnected(gate)))
+    }
+
+    fn space(&mut self) -> Result<Space> {
+        let size = self.query_one("SELECT pg_database_size(current_database())", &[])?;
+        Ok(Space::unbounded(present(size)?.count()?))
+    }
+
+    fn room(&mut self) -> Result<u64> {
+        Ok(u64::MAX)
     }
 
     fn backup(&mut self, _to: &Path) -> Result<()> {

@@ -64,7 +64,7 @@ impl Ledger {
     ) -> Result<Result<(), Verdict>> {
         let (body, pass) = (pack(pass.signed().to_json()?), pass.clone());
         self.options.trust.remember(&pass);
-        self.writer.run(move |txn| txn.keep_prepared(&pass, &body, limits)).await
+        self.writer.run_for_agent(move |txn| txn.keep_prepared(&pass, &body, limits)).await
     }
 
     /// Drops a waiting pass that no longer verifies, so that it cannot hide a good one.

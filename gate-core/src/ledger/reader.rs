@@ -9,9 +9,10 @@ use serde::Deserialize;
 use super::db::{Db, LedgerError, Location, Result, Row, params, present};
 use super::effects::Unsettled;
 use super::prepared::{self, PreparedCounts, PreparedEnd};
+use super::space::Space;
 use super::txn::Status;
 use crate::record::{EffectState, Link, OutcomeRecord};
-use crate::{Action, Digest, Quota, SignedPass, Snapshot, Timestamp, Usage, files};
+use crate::{Action, Digest, Quota, SignedPass, Snapshot, Timestamp, Usage, files, reserve};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -41,12 +42,22 @@ pub struct StoredRecord {
 impl Reader {
     /// Opens an existing ledger.
     pub fn open(location: &Location) -> Result<Self> {
+        location.draw_on_reserve(reserve::FOR_A_COMMAND);
+        Self::connect(location)
+    }
+
+    /// For a running gate, which must leave the reserve to its operator.
+    pub(super) fn connect(location: &Location) -> Result<Self> {
         Ok(Self { db: location.connect(None, LOCK_TIMEOUT)? })
     }
 
     /// The ledger's state, without a snapshot.
     pub fn status(&mut self) -> Result<Status> {
         Status::read(self.db.as_mut())
+    }
+
+    pub fn space(&mut self) -> Result<Space> {
+        self.db.space()
     }
 
     /// The snapshot with the latest lease.

@@ -9,12 +9,16 @@ use crate::{Digest, Purpose, Timestamp};
 
 /// Rows removed in one transaction, so that admissions never wait long.
 const BATCH: u64 = 2000;
+/// What fits in the reserve.
+const MIN_BATCH: u64 = 100;
+const RESERVE_WANTED: u64 = 3 << 20;
 
 impl Ledger {
     /// Removes the records written before `cutoff`, up to the first that is still open. Each
     /// transaction records what it removed, and for whom. Returns how many records went.
     pub async fn prune_by(&self, operator: &str, cutoff: Timestamp) -> Result<u64> {
         let operator = operator_name(operator)?;
+        self.options.location.draw_on_reserve(RESERVE_WANTED);
         // The records that this prune writes are not for it to remove, whatever the cutoff.
         let head =
             self.writer.run(|txn| txn.trim_old_parts().map(|()| txn.status.head.seq)).await?;
@@ -38,7 +42,8 @@ impl Ledger {
 
 impl Txn<'_> {
     fn batch(&self) -> u64 {
-        BATCH
+        // Each page that a removal touches goes through the log, and a row can fill one.
+        (self.status.room / 8192).clamp(MIN_BATCH, BATCH)
     }
 
     fn prune_records(&mut self, operator: &str, cutoff: Timestamp, head: u64) -> Result<u64> {

@@ -33,7 +33,7 @@ impl Ledger {
         following: Option<u64>,
     ) -> Result<Option<Ruling>> {
         let attempt = attempt.clone();
-        self.writer.run(move |txn| txn.join(&attempt, following)).await
+        self.writer.run_for_agent(move |txn| txn.join(&attempt, following)).await
     }
 
     /// Whether `admission` may be sent again: its pass holds, and no later write was admitted.

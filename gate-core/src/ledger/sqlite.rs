@@ -8,11 +8,15 @@ use std::time::Duration;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, ToSql, params_from_iter};
 
-use super::db::{Cell, Db, LedgerError, MIGRATIONS, Param, Result, Row};
+use super::db::{Cell, Db, LedgerError, MIGRATIONS, Param, Result, Row, present};
 use super::presence::Presence;
+use super::space::Space;
+use crate::files;
+use crate::reserve::{self, Disk};
 
 pub(super) struct Sqlite {
     db: Connection,
+    path: PathBuf,
     /// Holds one locked file for each running gate. The kernel unlocks it however a gate ends.
     gates: PathBuf,
     _presence: Option<File>,
@@ -27,14 +31,24 @@ impl Sqlite {
         if gate.is_none() && !path.exists() {
             return Err(cannot(&"it does not exist; `zerogate run` creates it"));
         }
-        let db = crate::sqlite::open(path, MIGRATIONS, gate.is_some(), lock_timeout)
+        let db = crate::sqlite::connect(path, MIGRATIONS, gate.is_some(), lock_timeout)
             .map_err(|e| cannot(&e))?;
         // A checkpoint copies each changed page once, so fewer and larger ones cost less.
-        db.execute_batch("PRAGMA wal_autocheckpoint = 4000; PRAGMA temp_store = MEMORY")?;
+        // But the log must fit in the reserve, with room to spare.
+        let floor = Disk::of(files::folder_of(path)).map_err(|e| cannot(&e))?.floor();
+        let (pages, bytes) = ((floor / 4 / 4096).clamp(16, 4000), floor / 3);
+        db.execute_batch(&format!(
+            "PRAGMA wal_autocheckpoint = {pages}; PRAGMA journal_size_limit = {bytes}; PRAGMA temp_store = MEMORY"
+        ))?;
         let gates = path.with_added_extension("gates");
         let presence =
             gate.map(|gate| announce(&gates, gate)).transpose().map_err(|e| cannot(&e))?;
-        Ok(Self { db, gates, _presence: presence })
+        Ok(Self { db, path: path.to_owned(), gates, _presence: presence })
+    }
+
+    fn disk(&self) -> Result<Disk> {
+        Disk::of(files::folder_of(&self.path))
+            .map_err(|error| LedgerError::Store(error.to_string()))
     }
 }
 
@@ -101,6 +115,37 @@ impl Db for Sqlite {
         is_locked(&self.gates.join(gate.to_string()))
             .map(|locked| if locked { Presence::Running } else { Presence::Ended })
             .map_err(|error| LedgerError::Store(error.to_string()))
+    }
+
+    fn space(&mut self) -> Result<Space> {
+        let mut pragma = |sql| present(self.query_one(sql, &[])?)?.count();
+        let page = pragma("PRAGMA page_size")?;
+        let (pages, reusable) = (pragma("PRAGMA page_count")?, pragma("PRAGMA freelist_count")?);
+        let length = |path: &Path| path.metadata().map_or(0, |file| file.len());
+        let mut log = self.path.clone().into_os_string();
+        log.push("-wal");
+        let (file, log) = (length(&self.path), length(log.as_ref()));
+        Ok(Space::on(
+            self.disk()?,
+            file + log,
+            reusable * page,
+            (pages * page).saturating_sub(file),
+        ))
+    }
+
+    fn room(&mut self) -> Result<u64> {
+        // So far from the floor, neither the log nor the free pages change the answer.
+        const AMPLE: u64 = 1 << 30;
+        match self.disk()?.spare() {
+            AMPLE.. => Ok(AMPLE / 2),
+            _ => Ok(self.space()?.room),
+        }
+    }
+
+    fn refill_reserve(&mut self) {
+        if let Err(error) = reserve::refill(files::folder_of(&self.path)) {
+            tracing::debug!(%error, "cannot make the reserve file");
+        }
     }
 
     fn backup(&mut self, to: &Path) -> Result<()> {

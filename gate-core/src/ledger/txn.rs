@@ -26,6 +26,8 @@ pub struct Status {
     pub snapshot: Option<Arc<Snapshot>>,
     /// Whether any prepared pass is waiting.
     pub(super) has_prepared: bool,
+    /// The bytes that the transaction could write for agents.
+    pub(super) room: u64,
 }
 
 impl Status {
@@ -42,6 +44,7 @@ impl Status {
             fenced: row.opt_text()?,
             snapshot: None,
             has_prepared: row.opt_int()? > Some(0),
+            room: u64::MAX,
         })
     }
 
@@ -59,6 +62,8 @@ pub(super) struct Txn<'a> {
     pub status: Status,
     /// How many changes have been made so far.
     pub changes: u64,
+    /// About how many bytes those changes store.
+    pub written: u64,
     pub admitted: bool,
     /// Inserted at the commit, when it is known which one is last and carries the signature.
     records: Vec<(Link, String)>,
@@ -78,6 +83,7 @@ impl<'a> Txn<'a> {
             params![&key, &crate::random_id("dom"), &Digest::default().to_string()],
         )?;
         db.commit()?;
+        db.refill_reserve();
 
         let mut txn = Txn::begin(db, context, None)?;
         let owner = present(txn.query_one("SELECT gate_key FROM ledger", &[])?)?.text()?;
@@ -99,7 +105,7 @@ impl<'a> Txn<'a> {
         // Sampled under the write lock: a pass may expire while we wait for it.
         let clock = context.options.clock.now();
         let mut status = Status::read(db)?;
-        status.now = status.now.max(clock);
+        (status.now, status.room) = (status.now.max(clock), db.room()?);
 
         // A new domain is an operator's word that whatever was lost is accounted for.
         let same_era = known.filter(|known| {
@@ -124,6 +130,7 @@ impl<'a> Txn<'a> {
             clock,
             status,
             changes: 0,
+            written: 0,
             admitted: false,
             records: Vec::new(),
             counters: BTreeMap::new(),
@@ -138,7 +145,12 @@ impl<'a> Txn<'a> {
 
     pub(super) fn execute(&mut self, sql: &'static str, params: &[Param]) -> Result<()> {
         self.changes += 1;
+        self.written += params.iter().map(Param::size).sum::<u64>();
         self.db.execute(sql, params)
+    }
+
+    pub(super) fn refill_reserve(&mut self) {
+        self.db.refill_reserve();
     }
 
     pub(super) fn query(&mut self, sql: &'static str, params: &[Param]) -> Result<Vec<Row>> {
@@ -177,6 +189,7 @@ impl<'a> Txn<'a> {
         }
         json::check_written(&body, json::RECORD_DEPTH).map_err(|error| refused(&error))?;
         self.status.head = Link { seq: self.status.head.seq + 1, hash: Digest::of(&body) };
+        self.written += body.len() as u64;
         self.records.push((self.status.head, body));
         self.changes += 1;
         Ok(self.status.head.seq)

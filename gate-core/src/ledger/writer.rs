@@ -13,6 +13,7 @@ use super::db::{Db, LedgerError, Result};
 use super::effects::Report;
 use super::presence::{self, Absences};
 use super::refusals::Allowances;
+use super::space;
 use super::txn::{Status, Txn};
 use crate::faults;
 
@@ -150,6 +151,14 @@ impl Writer {
         }
     }
 
+    /// As [`run`](Self::run), for work through which an agent can grow the ledger.
+    pub(super) async fn run_for_agent<T: Send + 'static>(
+        &self,
+        work: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.run(move |txn| txn.require_room().and_then(|()| work(txn))).await
+    }
+
     /// Queues an outcome. Every job that is queued later sees it.
     pub(super) fn report(&self, report: Report) {
         let mut queue = self.shared.queue.lock();
@@ -257,6 +266,9 @@ impl Shared {
         // Only a commit that writes shows that the store works again.
         let failing = self.fault.read().is_some();
         txn.changes += u64::from(failing);
+        if txn.status.room == 0 && known.room > 0 {
+            tracing::error!(error = %space::full(), "nothing is admitted");
+        }
         let admitting = txn.admitted;
         if admitting {
             faults::kill_point("before_commit");

@@ -59,9 +59,10 @@ impl LedgerCommand {
                     .checkpoint()?
                     .map(|line| serde_json::from_str::<Checkpoint>(&line))
                     .transpose()?;
-                let status = reader.status()?;
+                let (status, space) = (reader.status()?, reader.space()?);
                 let status = json!({
                     "domain": status.domain, "head": status.head, "clock": status.now, "fenced": status.fenced,
+                    "size_bytes": space.size, "free_bytes": space.free,
                     "pruned_through": checkpoint.map(|checkpoint| checkpoint.through.seq),
                     "outcomes_pending": reader.count_pending()?, "prepared": reader.prepared_counts()?, "snapshot": reader.snapshot()?,
                 });

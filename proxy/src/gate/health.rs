@@ -55,9 +55,14 @@ impl Gate {
                 usage.collect::<Result<Vec<_>, _>>()?,
                 reader.prepared_counts()?,
                 reader.count_pending()?,
+                reader.space()?,
             ))
         });
-        let (usage, prepared, pending) = read.await.ok()?;
+        let (usage, prepared, pending, space) = read.await.ok()?;
+        set(&metrics.ledger_size, space.size);
+        if let Some(free) = space.free {
+            set(&metrics.ledger_free.with_label_values::<&str>(&[]), free);
+        }
         set(&metrics.pending, pending);
         set(&metrics.prepared, prepared.waiting);
         for (end, total) in prepared.ended {
