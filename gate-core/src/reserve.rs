@@ -39,8 +39,13 @@ impl Disk {
     }
 
     /// The bytes that may still be written on an agent's behalf.
-    pub fn spare(self) -> u64 {
+    pub(crate) fn spare(self) -> u64 {
         self.free.saturating_sub(self.floor())
+    }
+
+    /// Bodies stop well before the ledger does, so that one agent's uploads cost no other its receipts.
+    pub fn has_room_for_body(self, bytes: u64) -> bool {
+        self.spare().saturating_sub(self.floor()) >= bytes
     }
 }
 

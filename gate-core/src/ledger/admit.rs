@@ -207,13 +207,11 @@ impl Txn<'_> {
         };
         let Usage { actions, bytes } = used.plus(attempt.action.body_bytes());
         self.charged.insert(key.clone(), Usage { actions, bytes });
-        // JSON holds no larger number, and a total that passes it is refused with its record.
-        let stated = |limit: u64| limit.min(crate::json::MAX_SAFE_INTEGER);
         Ok(Some(QuotaCharge {
             actions,
-            actions_limit: quota.actions.map(stated),
+            actions_limit: quota.actions,
             bytes,
-            bytes_limit: quota.bytes.map(stated),
+            bytes_limit: quota.bytes,
             key: key.clone(),
             window_start: quota.window_start(self.status.now),
         }))

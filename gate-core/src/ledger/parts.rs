@@ -71,7 +71,10 @@ impl Ledger {
 
 impl Txn<'_> {
     pub(super) fn trim_old_parts(&mut self) -> Result<()> {
-        self.execute("DELETE FROM parts WHERE at < ?1", params![self.status.now - LIFETIME])
+        self.execute(
+            "DELETE FROM parts WHERE (upload, part) IN (SELECT upload, part FROM parts WHERE at < ?1 LIMIT ?2)",
+            params![self.status.now - LIFETIME, self.batch()],
+        )
     }
 
     fn trim_parts(&mut self, limit: u64) -> Result<()> {

@@ -157,8 +157,8 @@ impl Txn<'_> {
     }
 
     pub(super) fn sweep_prepared(&mut self) -> Result<()> {
-        let sql = "DELETE FROM prepared WHERE expires_at < ?1 RETURNING share";
-        let ended = self.query(sql, params![self.status.now])?;
+        let sql = "DELETE FROM prepared WHERE id IN (SELECT id FROM prepared WHERE expires_at < ?1 LIMIT ?2) RETURNING share";
+        let ended = self.query(sql, params![self.status.now, self.batch()])?;
         self.count_ended(ended, PreparedEnd::Expired)
     }
 

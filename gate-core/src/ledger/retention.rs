@@ -41,7 +41,8 @@ impl Ledger {
 }
 
 impl Txn<'_> {
-    fn batch(&self) -> u64 {
+    /// How many rows one transaction may remove.
+    pub(super) fn batch(&self) -> u64 {
         // Each page that a removal touches goes through the log, and a row can fill one.
         (self.status.room / 8192).clamp(MIN_BATCH, BATCH)
     }

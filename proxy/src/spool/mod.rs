@@ -102,7 +102,7 @@ impl Spool {
 
     fn reserve_disk(&self, holder: &Holder, size: u64) -> Result<Reservation, Problem> {
         // The ledger may be on this disk, and its reserve is not for bodies.
-        if gate_core::reserve::Disk::of(&self.dir).is_ok_and(|disk| disk.spare() < size) {
+        if gate_core::reserve::Disk::of(&self.dir).is_ok_and(|disk| !disk.has_room_for_body(size)) {
             return Err(disk_failed(io::ErrorKind::StorageFull.into()));
         }
         self.staging
