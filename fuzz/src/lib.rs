@@ -2,6 +2,8 @@
 //! It returns whether the input was accepted.
 #![expect(clippy::unwrap_used, reason = "a fuzzer reports by panicking")]
 
+mod round_trip;
+
 use std::sync::LazyLock;
 
 use gate_core::evidence::{self, Keys};
@@ -11,12 +13,13 @@ use zerogate::azure::{self, Addressing, Head, Outgoing, Site, batch, blocks};
 
 pub type Target = fn(&[u8]) -> bool;
 
-pub const TARGETS: [(&str, Target); 5] = [
+pub const TARGETS: [(&str, Target); 6] = [
     ("request", request),
     ("pass", pass),
     ("block_list", block_list),
     ("batch", batch),
     ("export", export),
+    ("round_trip", round_trip::round_trip),
 ];
 
 static SITES: LazyLock<[Site; 1]> = LazyLock::new(|| {
@@ -28,19 +31,19 @@ static SITES: LazyLock<[Site; 1]> = LazyLock::new(|| {
 });
 static GATE_KEY: LazyLock<SecretKey> = LazyLock::new(SecretKey::generate);
 
-/// `METHOD TARGET`, then a header on each line.
 fn request(input: &[u8]) -> bool {
+    head(input).is_some_and(|head| round_trips(&head))
+}
+
+/// `METHOD TARGET`, then a header on each line.
+fn head(input: &[u8]) -> Option<Head<'_>> {
     let mut lines = input.split(|&byte| byte == b'\n');
-    let Some((method, target)) =
-        lines.next().and_then(|line| str::from_utf8(line).ok()?.split_once(' '))
-    else {
-        return false;
-    };
+    let (method, target) = str::from_utf8(lines.next()?).ok()?.split_once(' ')?;
     let header = |line| {
         let mut halves = <[u8]>::splitn(line, 2, |&byte| byte == b':');
         Some((str::from_utf8(halves.next()?).ok()?, halves.next()?))
     };
-    round_trips(&Head { method, target, headers: lines.filter_map(header).collect() })
+    Some(Head { method, target, headers: lines.filter_map(header).collect() })
 }
 
 fn canonicalize(head: &Head) -> Option<(Action, Outgoing)> {
