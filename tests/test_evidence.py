@@ -227,10 +227,11 @@ def test_configured_retention_forgets_a_nonce_only_long_after_its_pass(new_gate,
         with ledger_file(gate) as db:
             wait_for(
                 lambda nonces=nonces: (
-                    db.execute("SELECT count(*), (SELECT count(*) FROM records) FROM spent").fetchone() == (nonces, 0)
+                    db.execute("SELECT count(*), (SELECT count(*) FROM records) FROM spent").fetchone() == (nonces, 1)
                 )
             )
-    assert "0 records" in gate.verify()
+    # All that is left is the record of the last prune.
+    assert "1 records, 0 receipts" in gate.verify()
 
 
 def restore(gate, copy):

@@ -2,7 +2,9 @@
 #![expect(clippy::unwrap_used, clippy::panic, reason = "test helpers fail by panicking")]
 
 mod model;
+mod nonces;
 mod reference;
+mod scale;
 mod scenarios;
 mod semantic;
 mod world;
