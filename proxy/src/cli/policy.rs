@@ -119,8 +119,12 @@ impl Replay {
             self.json,
             ["RECEIPT", "AGENT", "WAS", "WOULD BE", "OPERATION", "RESOURCE", "WHY"],
         );
-        while let Some((receipt, _)) = scan.next_receipt(&filter)? {
+        while let Some((receipt, record)) = scan.next_receipt(&filter)? {
             let Some(was) = policy_verdict(&receipt) else { continue };
+            if record.has_shortened_action() {
+                eprintln!("receipt {} is abridged, so it cannot be judged again", receipt.receipt);
+                continue;
+            }
             let Receipt { receipt, holder, action, .. } = &receipt;
             let (now, why) = match policy.decide(holder, action, &facts) {
                 Ok(permit) => permit
