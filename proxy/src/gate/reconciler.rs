@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
 use gate_core::ledger::{LedgerError, Outcome, Unsettled};
-use gate_core::record::EffectState;
+use gate_core::record::{Answer, EffectState};
 use gate_core::{Action, Clock, SystemClock, Timestamp};
 
 use super::Gate;
@@ -75,7 +75,7 @@ impl Gate {
             }
             return Ok(None);
         }
-        let finding = match self.find(action, Some(*receipt), unsettled.admitted_at).await {
+        let finding = match self.find_unsettled(&unsettled).await {
             Ok(finding) => finding,
             // While this gate was down, it was not trying.
             Err(_) if waited.min(SystemClock.now().since(started)) < GIVE_UP => {
@@ -139,6 +139,31 @@ impl Gate {
         admitted_at: Timestamp,
     ) -> Result<Finding, String> {
         let finding = self.upstream.read_back(action, admitted_at).await?;
+        self.rule_out_rivals(finding, action, receipt).await
+    }
+
+    /// As [`find`](Self::find). The ETag that a write was answered with is no rival's, which spares
+    /// most verifications the search through recent admissions.
+    async fn find_unsettled(&self, unsettled: &Unsettled) -> Result<Finding, String> {
+        let Unsettled { receipt, action, admitted_at, last, .. } = unsettled;
+        let finding = self.upstream.read_back(action, *admitted_at).await?;
+        let own = last
+            .answer
+            .as_ref()
+            .filter(|_| last.state == EffectState::Delivered)
+            .and_then(Answer::etag);
+        match &finding {
+            Finding::Applied(found) if own.is_some() && found.etag() == own => Ok(finding),
+            _ => self.rule_out_rivals(finding, action, Some(*receipt)).await,
+        }
+    }
+
+    async fn rule_out_rivals(
+        &self,
+        finding: Finding,
+        action: &Action,
+        receipt: Option<u64>,
+    ) -> Result<Finding, String> {
         let (etag, receipt) = match (&finding, receipt) {
             (Finding::Applied(answer), Some(receipt)) => (answer.etag(), receipt),
             (Finding::Differs { etag }, Some(receipt)) => (etag.as_deref(), receipt),
