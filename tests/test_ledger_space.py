@@ -44,7 +44,7 @@ def test_a_refusal_stores_about_four_kilobytes(new_gate, ledger, upstream, box):
     assert "7 receipts, 0 executed" in gate.verify()
     assert len(gate.cli_json("receipts", "list")) == 7
     assert [found["receipt"] for found in gate.cli_json("receipts", "list", "--blob", "header")] == [2]
-    assert "receipt 2 is abridged" in gate.cli("policy", "replay").stderr
+    assert "receipt 2 is abridged" in gate.cli("policy", "replay", gate.folder / "policies").stderr
 
 
 def test_an_ordinary_refusal_and_a_long_admission_are_whole(gate, box):

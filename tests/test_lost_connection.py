@@ -48,7 +48,9 @@ def test_a_restart_of_the_database_settles_no_write_that_is_still_being_sent(gat
         fault.hold.set()
         assert answer.result().verdict == EXECUTED
     wait_for(lambda: [gates[0].outcome(receipt) for receipt in (1, 2, 3)] == ["delivered"] * 3)
-    assert [history(gates[0], n) for n in (1, 2, 3)] == [["delivered"], ["delivered"], ["outcome_pending", "delivered"]]
+    # Another gate may see the blob a moment before its own reports it, which is true as well.
+    states = [[state for state in history(gates[0], n) if state != "verified"] for n in (1, 2, 3)]
+    assert states == [["delivered"], ["delivered"], ["outcome_pending", "delivered"]]
     assert (names(store), len(upstream.writes())) == (["0", "1", "2"], 3)
     assert gates[0].verify().startswith("ok")
 
