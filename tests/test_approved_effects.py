@@ -113,7 +113,8 @@ def test_no_part_of_a_batch_uses_an_approval_after_its_caller_has_hung_up(new_ga
         last = wait_for(lambda: gate.cli_json("reviews", "list"))[0]["id"]
     wait_for(gate.receipts)
     gate.cli("reviews", "approve", last)
-    head = f"POST {target} HTTP/1.1\r\nHost: gate\r\nContent-Type: multipart/mixed; boundary=b\r\nContent-Length: {len(body)}\r\n\r\n"
+    head = f"POST {target} HTTP/1.1\r\nHost: gate\r\nContent-Length: {len(body)}\r\n"
+    head += "Content-Type: multipart/mixed; boundary=b\r\n\r\n"
     with connect(gate, head.encode() + body):
         wait_for(lambda: len(gate.cli_json("reviews", "list")) == 8)
     for review in gate.cli_json("reviews", "list"):

@@ -76,7 +76,8 @@ def test_an_upload_needs_no_permit_for_what_it_sets(new_gate, box, policy):
 
 
 def test_policy_sees_a_replacement_a_page_blobs_size_and_a_broken_lease(new_gate, store, box):
-    policy = "permit (principal, action, resource) when { context.bytes <= 1024 && !context.may_replace && !context.breaks_lease };"
+    policy = """permit (principal, action, resource)
+    when { context.bytes <= 1024 && !context.may_replace && !context.breaks_lease };"""
     gate, fresh = new_gate(policy=policy).start(), {"if-none-match": "*"}
 
     def pages(size):

@@ -37,7 +37,8 @@ def test_no_block_is_staged_for_a_denied_place_or_while_everything_is_stopped(de
     [
         'permit (principal, action, resource) when { context.sha256 == "DIGEST" };',
         "permit (principal, action, resource) unless { !(context.may_replace == false) || context.bytes < 5 };",
-        'permit (principal, action, resource); forbid (principal, action, resource) unless { context.headers.hasTag("if-none-match") };',
+        "permit (principal, action, resource);"
+        'forbid (principal, action, resource) unless { context.headers.hasTag("if-none-match") };',
         'permit (principal, action, resource) when { if context.bytes > 5 then resource.name == "x" else false };',
     ],
 )

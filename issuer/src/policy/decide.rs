@@ -212,10 +212,12 @@ impl Policy {
             let bytes = action.map_or(0, blob::bytes).try_into().unwrap_or(i64::MAX);
             context.push(("bytes".to_owned(), Expr::new_long(bytes)));
         }
-        let flags: [(_, fn(&ActionFields) -> bool); 2] =
-            [("may_replace", blob::may_replace), ("breaks_lease", blob::breaks_lease)];
+        let flags = [
+            ("may_replace", action.is_some_and(blob::may_replace)),
+            ("breaks_lease", action.is_some_and(blob::breaks_lease)),
+        ];
         for (name, holds) in flags.into_iter().filter(|(name, _)| reads(name)) {
-            context.push((name.to_owned(), Expr::new_bool(action.is_some_and(holds))));
+            context.push((name.to_owned(), Expr::new_bool(holds)));
         }
         if reads("sha256") {
             context.push(text("sha256", action.map_or("", ActionFields::body_sha256)));
