@@ -74,14 +74,20 @@ def test_every_command_and_flag_exists():
 
 
 def test_every_config_key_is_described():
-    keys = set(re.findall(r"^ +(?:pub )?([a-z_]+): [A-Za-z0-9<>, ]+,$", source("proxy/src/config"), re.MULTILINE))
+    keys = set(
+        re.findall(
+            r"^ +(?:pub )?([a-z_]+): [A-Za-z0-9<>, ]+,$",
+            source("proxy/src/config") + (ROOT / "proxy/src/destination/blob/config.rs").read_text(),
+            re.MULTILINE,
+        )
+    )
     assert len(keys) > 80
     # The rest are no keys, but fields of what is parsed from them.
     assert {key for key in keys if not re.search(rf"\b{key}\b", MANUAL)} <= {"problems"}
 
 
 def test_every_metric_is_listed_and_no_other():
-    code = (ROOT / "proxy/src/metrics.rs").read_text()
+    code = (ROOT / "proxy/src/service/metrics.rs").read_text()
     made = re.findall(r'(?:counters|gauges?|seconds|opts|IntCounter::new)\(\s*"(?:zerogate_)?(\w+)"', code)
     assert set(re.findall(r"^\| `zerogate_(\w+)`", page("metrics"), re.MULTILINE)) == set(made)
     assert set(re.findall(r"zerogate_(\w+)", MANUAL)) == set(made)

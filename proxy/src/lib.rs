@@ -1,26 +1,18 @@
-//! The `zerogate` binary. The request path starts in `gate/mod.rs`.
+//! The `zerogate` binary. The request path starts in `gate/server.rs`.
 //!
 //! The library exists for the fuzz targets, and is no stable interface.
 
-mod admin;
 mod authority;
-#[doc(hidden)]
-pub mod azure;
-mod certs;
 mod cli;
 mod config;
+mod destination;
+mod egress;
 mod gate;
-mod hosted;
 mod identity;
-mod issuer_service;
-mod logging;
-mod metrics;
-mod net;
-mod problem;
-mod run;
+mod service;
 mod spool;
-mod state;
-mod tls;
-mod upstream;
+mod wire;
 
 pub use cli::main;
+#[doc(hidden)]
+pub use {destination::blob::protocol as azure, wire::Head};

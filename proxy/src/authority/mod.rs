@@ -7,7 +7,8 @@ use anyhow::{Context, anyhow};
 use gate_core::ledger::Ledger;
 use gate_core::record::Link;
 use gate_core::{
-    PublicKey, Reason, Timestamp, Trust, TrustedIssuer, Verdict, VerifiedPass, Watched,
+    Clock, PublicKey, Reason, SystemClock, Timestamp, Trust, TrustedIssuer, Verdict, VerifiedPass,
+    Watched,
 };
 use issuer::protocol::{
     MintRequest, ReviewEnd, ReviewRef, ReviewStatus, ScreenRequest, Screened, SyncRequest,
@@ -16,11 +17,11 @@ use issuer::{Client, ClientError, Issuer};
 use parking_lot::Mutex;
 
 use crate::config::{Config, Endpoint};
-use crate::tls;
+use crate::wire::tls;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
-pub enum IssuerLink {
+pub enum IssuerAt {
     Local(Arc<Issuer>),
     Remote(Box<Remote>),
 }
@@ -49,7 +50,7 @@ impl Remote {
     }
 }
 
-impl IssuerLink {
+impl IssuerAt {
     pub fn id(&self) -> &str {
         match self {
             Self::Local(issuer) => issuer.id(),
@@ -58,8 +59,8 @@ impl IssuerLink {
     }
 }
 
-pub struct Authority {
-    link: IssuerLink,
+pub struct IssuerLink {
+    issuer: IssuerAt,
     ledger: Arc<Ledger>,
     pub trust: Arc<Trust>,
     progress: Mutex<Progress>,
@@ -75,16 +76,16 @@ struct Progress {
     sequence: Option<u64>,
 }
 
-impl Authority {
-    pub fn new(link: IssuerLink, ledger: Arc<Ledger>, trust: Arc<Trust>) -> Self {
-        let authority =
-            Self { link, ledger, trust, progress: Mutex::default(), failure: Mutex::default() };
-        authority.reload_keys();
-        authority
+impl IssuerLink {
+    pub fn new(issuer: IssuerAt, ledger: Arc<Ledger>, trust: Arc<Trust>) -> Self {
+        let link =
+            Self { issuer, ledger, trust, progress: Mutex::default(), failure: Mutex::default() };
+        link.reload_keys();
+        link
     }
 
     pub fn id(&self) -> &str {
-        self.link.id()
+        self.issuer.id()
     }
 
     pub fn is_connected(&self) -> bool {
@@ -92,31 +93,31 @@ impl Authority {
     }
 
     pub fn is_local(&self) -> bool {
-        matches!(self.link, IssuerLink::Local(_))
+        matches!(self.issuer, IssuerAt::Local(_))
     }
 
     pub async fn mint(&self, request: &MintRequest) -> Result<VerifiedPass, Verdict> {
-        match &self.link {
-            IssuerLink::Local(issuer) => self.trust.adopt(issuer.mint(request).await?),
-            IssuerLink::Remote(remote) => {
+        match &self.issuer {
+            IssuerAt::Local(issuer) => self.trust.adopt(issuer.mint(request).await?),
+            IssuerAt::Remote(remote) => {
                 self.trust.verify(Box::pin(remote.client.mint(request)).await.map_err(unavailable)?)
             }
         }
     }
 
     pub async fn screen(&self, request: &ScreenRequest) -> Result<Screened, Verdict> {
-        match &self.link {
-            IssuerLink::Local(issuer) => issuer.screen(request),
-            IssuerLink::Remote(remote) => {
+        match &self.issuer {
+            IssuerAt::Local(issuer) => issuer.screen(request),
+            IssuerAt::Remote(remote) => {
                 Box::pin(remote.client.screen(request)).await.map_err(unavailable)
             }
         }
     }
 
     pub async fn review_status(&self, review: ReviewRef) -> Result<Option<ReviewStatus>, Verdict> {
-        match &self.link {
-            IssuerLink::Local(issuer) => Ok(issuer.review_status(review).await?),
-            IssuerLink::Remote(remote) => {
+        match &self.issuer {
+            IssuerAt::Local(issuer) => Ok(issuer.review_status(review).await?),
+            IssuerAt::Remote(remote) => {
                 Box::pin(remote.client.review_status(&review)).await.map_err(unavailable)
             }
         }
@@ -128,13 +129,13 @@ impl Authority {
         let Some(approval) = &pass.authority.approval else { return };
         let review = ReviewRef { id: approval.review.clone(), holder: pass.holder.clone() };
         let end = ReviewEnd { review, revoked };
-        let told = match &self.link {
-            IssuerLink::Local(issuer) => issuer.review_used(end).await.map_err(Verdict::from),
-            IssuerLink::Remote(remote) => {
+        let noted = match &self.issuer {
+            IssuerAt::Local(issuer) => issuer.review_used(end).await.map_err(Verdict::from),
+            IssuerAt::Remote(remote) => {
                 Box::pin(remote.client.review_used(&end)).await.map_err(unavailable)
             }
         };
-        if let Err(error) = told {
+        if let Err(error) = noted {
             tracing::warn!(review = approval.review, %error, "cannot tell the issuer that an approval is used");
         }
     }
@@ -177,11 +178,9 @@ impl Authority {
             sequence,
             wait,
         };
-        let response = match &self.link {
-            IssuerLink::Local(issuer) => {
-                issuer.sync("", request).await.map_err(anyhow::Error::from)
-            }
-            IssuerLink::Remote(remote) => {
+        let response = match &self.issuer {
+            IssuerAt::Local(issuer) => issuer.sync("", request).await.map_err(anyhow::Error::from),
+            IssuerAt::Remote(remote) => {
                 remote.client.sync(&request).await.map_err(anyhow::Error::from)
             }
         };
@@ -221,11 +220,11 @@ impl Authority {
 
     /// The keys come from this gate's own files. A snapshot can only withdraw one.
     fn reload_keys(&self) {
-        let keys = match &self.link {
-            IssuerLink::Local(issuer) => issuer.current().public_keys.clone(),
-            IssuerLink::Remote(remote) => remote.keys.last_good().to_vec(),
+        let keys = match &self.issuer {
+            IssuerAt::Local(issuer) => issuer.current().public_keys.clone(),
+            IssuerAt::Remote(remote) => remote.keys.last_good().to_vec(),
         };
-        self.trust.set(self.link.id(), TrustedIssuer::home(keys));
+        self.trust.set(self.issuer.id(), TrustedIssuer::home(keys));
     }
 }
 
@@ -239,4 +238,11 @@ fn unavailable(error: ClientError) -> Verdict {
         }
         ClientError::Unreachable(_) => Verdict::new(Reason::IssuerUnavailable, error.to_string()),
     }
+}
+
+/// How long the ledger's snapshot may still be believed.
+pub fn lease_remaining(ledger: &Ledger) -> Duration {
+    let status = ledger.status();
+    let now = status.now.max(SystemClock.now());
+    status.snapshot.as_ref().map_or(Duration::ZERO, |snapshot| snapshot.lease_until.since(now))
 }

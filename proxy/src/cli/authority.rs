@@ -102,7 +102,7 @@ impl Issuer {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Serve(file) => match file.any()? {
-                AnyConfig::Service(config) => crate::issuer_service::serve(&config)
+                AnyConfig::Service(config) => crate::service::issuer::serve(&config)
                     .inspect_err(|_| trail::note_failed_start(&file)),
                 AnyConfig::Gate(_) => {
                     bail!("this is a gate's file; an issuer service's has listen.api")

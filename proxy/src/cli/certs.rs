@@ -7,8 +7,9 @@ use clap::{Args, Subcommand};
 use gate_core::{Holder, files};
 
 use super::say;
-use crate::certs::{Authority, Issued};
-use crate::config::{Span, with_data_lake_names};
+use crate::config::Span;
+use crate::destination;
+use crate::egress::certs::{CertificateAuthority, Issued};
 
 #[derive(Subcommand)]
 pub(super) enum Certs {
@@ -59,8 +60,8 @@ pub(super) struct Leaf {
 }
 
 impl Leaf {
-    fn authority(&self) -> anyhow::Result<Authority> {
-        Authority::load(&self.ca_dir.join("ca.pem"), &self.ca_dir.join("ca.key"))
+    fn authority(&self) -> anyhow::Result<CertificateAuthority> {
+        CertificateAuthority::load(&self.ca_dir.join("ca.pem"), &self.ca_dir.join("ca.key"))
     }
 }
 
@@ -68,7 +69,7 @@ impl Certs {
     pub(super) fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Ca { host, dir, lifetime } => store(
-                &Issued::authority(&with_data_lake_names(&host), lifetime.0)?,
+                &Issued::authority(&destination::with_side_names(&host), lifetime.0)?,
                 &dir.join("ca"),
             ),
             Self::Server { host, leaf } => {

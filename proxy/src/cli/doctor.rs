@@ -14,8 +14,8 @@ use tokio::time::timeout;
 
 use super::passes::{Reach, ask};
 use super::say;
-use crate::azure::split_authority;
 use crate::config::{Endpoint, Span};
+use crate::wire::split_authority;
 
 /// Variables through which the Azure SDKs find a credential.
 const CREDENTIAL_VARIABLES: [&str; 7] = [

@@ -13,7 +13,7 @@ use serde_json::json;
 use super::operator::Operator;
 use super::{ConfigFile, block_on, output, say};
 use crate::config::{Config, Span};
-use crate::state::State;
+use crate::service::state::State;
 
 #[derive(Subcommand)]
 pub(super) enum LedgerCommand {

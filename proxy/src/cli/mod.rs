@@ -2,17 +2,16 @@
 
 mod authority;
 mod certs;
+mod check;
 mod doctor;
 mod ledger;
 mod operator;
-mod output;
-mod passes;
+pub mod output;
+pub mod passes;
 mod policy;
 mod receipts;
-mod reconcile;
 mod reviews;
 mod revoke;
-mod setup;
 mod trail;
 
 use std::io::Write;
@@ -28,13 +27,14 @@ use issuer::{Actor, Store, Via};
 use self::operator::Operator;
 use self::output::say;
 use crate::config::{AnyConfig, Config};
+use crate::destination::blob;
 
 /// A gate between an AI agent and Azure Blob Storage. No receipt, no action.
 #[derive(Parser)]
 #[command(name = "zerogate", version)]
 enum Command {
     /// Write a commented configuration and a starter policy
-    Init(setup::Init),
+    Init(blob::init::Init),
     /// Validate a configuration, its policy and the files that it names
     Check(ConfigFile),
     /// Run the gate
@@ -43,7 +43,7 @@ enum Command {
     Doctor(doctor::Doctor),
 
     /// Get a pass for a file ahead of its upload
-    Prepare(passes::Prepare),
+    Prepare(blob::prepare::Prepare),
     /// List or cancel prepared passes
     #[command(subcommand)]
     Prepared(passes::Prepared),
@@ -76,7 +76,7 @@ enum Command {
     #[command(subcommand)]
     Trail(trail::Trail),
     /// Compare a container with the ledger
-    Reconcile(reconcile::Reconcile),
+    Reconcile(blob::reconcile::Reconcile),
     /// Back up, prune or recover the ledger
     #[command(subcommand)]
     Ledger(ledger::LedgerCommand),
@@ -91,7 +91,7 @@ enum Command {
 }
 
 #[derive(Args)]
-struct ConfigFile {
+pub struct ConfigFile {
     /// The configuration file
     #[arg(
         long,
@@ -104,7 +104,7 @@ struct ConfigFile {
 }
 
 impl ConfigFile {
-    fn gate(&self) -> anyhow::Result<Config> {
+    pub fn gate(&self) -> anyhow::Result<Config> {
         Ok(Config::load(&self.config)?)
     }
 
@@ -146,8 +146,8 @@ impl Command {
     fn run(self) -> anyhow::Result<()> {
         match self {
             Self::Init(command) => command.run(),
-            Self::Check(file) => setup::check(&file),
-            Self::Run(file) => crate::run::run(file.gate()?).inspect_err(|_| trail::note_failed_start(&file)),
+            Self::Check(file) => check::check(&file),
+            Self::Run(file) => crate::service::run::run(file.gate()?).inspect_err(|_| trail::note_failed_start(&file)),
             Self::Doctor(command) => block_on(command.run()),
             Self::Prepare(command) => block_on(command.run()),
             Self::Prepared(command) => command.run(),
@@ -177,7 +177,7 @@ impl Command {
     }
 }
 
-fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
+pub fn block_on<T>(work: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
     let result = runtime.block_on(work);
     runtime.shutdown_background();

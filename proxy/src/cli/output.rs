@@ -13,9 +13,9 @@ macro_rules! say {
         writeln!(std::io::stdout(), $($text)*).map_err(anyhow::Error::from)
     }};
 }
-pub(super) use say;
+pub(crate) use say;
 
-pub(super) fn is_closed_pipe(error: &anyhow::Error) -> bool {
+pub fn is_closed_pipe(error: &anyhow::Error) -> bool {
     let io = match error.downcast_ref() {
         Some(ExportError::Io(io)) => Some(io),
         _ => error.downcast_ref::<io::Error>(),
@@ -23,7 +23,7 @@ pub(super) fn is_closed_pipe(error: &anyhow::Error) -> bool {
     io.is_some_and(|io| io.kind() == io::ErrorKind::BrokenPipe)
 }
 
-pub(super) fn report(error: &anyhow::Error) {
+pub fn report(error: &anyhow::Error) {
     for line in format!("{error:#}").lines() {
         // Errors already escape what they quote; this catches what a library let through.
         let line: String =
@@ -33,7 +33,7 @@ pub(super) fn report(error: &anyhow::Error) {
 }
 
 /// JSON in which nothing can steer a terminal. Only strings can hold such characters.
-pub(super) fn json(value: &impl Serialize, pretty: bool) -> anyhow::Result<String> {
+pub fn json(value: &impl Serialize, pretty: bool) -> anyhow::Result<String> {
     let text =
         if pretty { serde_json::to_string_pretty(value) } else { serde_json::to_string(value) }?;
     let steers = |c: char| matches!(c, '\u{7f}'..='\u{9f}' | '\u{202a}'..='\u{202e}' | '\u{2066}'..='\u{2069}');
@@ -47,7 +47,7 @@ pub(super) fn json(value: &impl Serialize, pretty: bool) -> anyhow::Result<Strin
 }
 
 /// Rows as an aligned table, or as a JSON array. Either way memory stays flat.
-pub(super) struct Listing<const N: usize> {
+pub struct Listing<const N: usize> {
     out: BufWriter<Stdout>,
     json: bool,
     count: u64,
@@ -59,7 +59,7 @@ pub(super) struct Listing<const N: usize> {
 impl<const N: usize> Listing<N> {
     const ROWS_AT_ONCE: usize = 500;
 
-    pub(super) fn new(json: bool, titles: [&str; N]) -> Self {
+    pub fn new(json: bool, titles: [&str; N]) -> Self {
         Self {
             out: BufWriter::new(io::stdout()),
             json,
@@ -69,11 +69,7 @@ impl<const N: usize> Listing<N> {
         }
     }
 
-    pub(super) fn add(
-        &mut self,
-        item: &impl Serialize,
-        cells: [&dyn ToString; N],
-    ) -> anyhow::Result<()> {
+    pub fn add(&mut self, item: &impl Serialize, cells: [&dyn ToString; N]) -> anyhow::Result<()> {
         self.count += 1;
         if self.json {
             return Ok(write!(
@@ -91,7 +87,7 @@ impl<const N: usize> Listing<N> {
     }
 
     /// `nothing` is what a person is told if there were no rows. Returns their number.
-    pub(super) fn finish(mut self, nothing: &str) -> anyhow::Result<u64> {
+    pub fn finish(mut self, nothing: &str) -> anyhow::Result<u64> {
         match (self.json, self.count) {
             (true, 0) => writeln!(self.out, "[]")?,
             (true, _) => writeln!(self.out, "\n]")?,

@@ -1,35 +1,27 @@
-//! `prepare`, `prepared` and `pass`.
+//! `prepared` and `pass`, and how a command reaches a gate.
 
-use std::collections::BTreeMap;
-use std::io::Read;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, anyhow, bail, ensure};
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
 use clap::{Args, Subcommand};
-use gate_core::files::{self, FileError};
-use gate_core::{
-    Action, Clock, Digest, PublicKey, SignedPass, SystemClock, Timestamp, json, printable,
-};
+use gate_core::files;
+use gate_core::{Action, Clock, PublicKey, SignedPass, SystemClock, json, printable};
 use serde_json::json;
-use serde_json::value::RawValue;
-use sha2::{Digest as _, Sha256};
 
 use super::output::Listing;
 use super::{ConfigFile, block_on, say};
-use crate::azure::{self, split_url};
 use crate::config::Span;
-use crate::state::State;
-use crate::tls;
-
-/// Longer than any `review.hold`.
-const PREPARE_TIMEOUT: Duration = Duration::from_secs(150);
+use crate::destination;
+use crate::service::state::State;
+use crate::wire::split_url;
+use crate::wire::tls;
 
 /// How to reach a gate as an agent.
 #[derive(Args)]
-pub(super) struct Reach {
+pub struct Reach {
     /// The CA of a gate that listens with TLS
     #[arg(long, value_name = "PEM")]
     ca_file: Option<PathBuf>,
@@ -45,7 +37,7 @@ pub(super) struct Reach {
 }
 
 impl Reach {
-    pub(super) fn request(
+    pub fn request(
         &self,
         method: reqwest::Method,
         gate: &str,
@@ -74,9 +66,7 @@ impl Reach {
 }
 
 /// Sends a request to a gate, and returns its headers and body, or its refusal as an error.
-pub(super) async fn ask(
-    request: reqwest::RequestBuilder,
-) -> anyhow::Result<(http::HeaderMap, Vec<u8>)> {
+pub async fn ask(request: reqwest::RequestBuilder) -> anyhow::Result<(http::HeaderMap, Vec<u8>)> {
     let response = request
         .send()
         .await
@@ -86,103 +76,9 @@ pub(super) async fn ask(
     ensure!(
         status.is_success(),
         "{}",
-        azure::error_message(&body).unwrap_or(format!("the gate answered {status}"))
+        destination::refusal_message(&body).unwrap_or(format!("the gate answered {status}"))
     );
     Ok((headers, body))
-}
-
-/// The pass is printed, and the gate keeps it for the upload. The upload must match in content,
-/// name, content type, metadata and conditions.
-#[derive(Args)]
-pub(super) struct Prepare {
-    /// The content that will be uploaded
-    file: PathBuf,
-    /// The blob's URL, as the agent's SDK will use it
-    url: String,
-    /// The gate's URL, if the blob's URL goes through it as a proxy
-    #[arg(long, value_name = "URL")]
-    gate: Option<String>,
-    /// The content type that the upload will set
-    #[arg(long, value_name = "TYPE")]
-    content_type: Option<String>,
-    /// The upload will refuse to replace a blob, as Python's does without overwrite=True
-    #[arg(long)]
-    no_overwrite: bool,
-    /// Another header that the upload will send, such as "x-ms-meta-owner: ops"
-    #[arg(long, short = 'H', value_name = "NAME: VALUE")]
-    header: Vec<String>,
-    /// When the pass becomes valid: a time such as 2026-12-20T09:30:00Z, or a wait such as 10m
-    #[arg(long, value_name = "WHEN", value_parser = future_time)]
-    not_before: Option<Timestamp>,
-    /// A JSON file with the scope to ask for; the grant never exceeds it
-    #[arg(long, value_name = "FILE")]
-    scope: Option<PathBuf>,
-    #[command(flatten)]
-    reach: Reach,
-}
-
-impl Prepare {
-    pub(super) async fn run(self) -> anyhow::Result<()> {
-        let mut headers = BTreeMap::from([("x-ms-blob-type", "BlockBlob")]);
-        headers.extend(self.content_type.as_deref().map(|kind| ("x-ms-blob-content-type", kind)));
-        headers.extend(self.no_overwrite.then_some(("if-none-match", "*")));
-        for header in &self.header {
-            let (name, value) =
-                header.split_once(':').context("a header is written \"Name: value\"")?;
-            ensure!(
-                headers.insert(name.trim(), value.trim()).is_none(),
-                "the header {name} is given twice"
-            );
-        }
-        let scope = self.scope.as_deref().map(|path| {
-            json::parse(files::read_text(path)?.as_bytes(), json::DEFAULT_DEPTH)
-                .with_context(|| path.display().to_string())
-        });
-        let (body_bytes, body_sha256) =
-            digest_file(&self.file).map_err(FileError::at(&self.file))?;
-        let intent = json!({
-            "method": "PUT", "url": self.url, "headers": headers, "body_sha256": body_sha256, "body_bytes": body_bytes,
-            "not_before": self.not_before, "scope": scope.transpose()?,
-        });
-        let request = self.reach.request(
-            reqwest::Method::POST,
-            self.gate.as_ref().unwrap_or(&self.url),
-            "passes",
-        )?;
-        let (headers, body) = ask(request.json(&intent).timeout(PREPARE_TIMEOUT)).await?;
-
-        let signed = SignedPass::parse(&body, json::DEFAULT_DEPTH)?;
-        let slack = headers
-            .get("x-zerogate-slack-ms")
-            .and_then(|ms| ms.to_str().ok()?.parse::<u64>().ok())
-            .unwrap_or(0);
-        let (id, validity) = (&signed.pass().pass_id, signed.pass().validity);
-        eprintln!(
-            "Prepared {id}, valid from {} to {}; slack {}.",
-            validity.not_before,
-            validity.expires_at,
-            Span::secs(slack / 1000)
-        );
-        say!("{}", super::output::json(&RawValue::from_string(signed.to_json()?)?, false)?)
-    }
-}
-
-fn digest_file(path: &Path) -> std::io::Result<(u64, Digest)> {
-    let (mut file, mut hasher, mut buffer, mut size) =
-        (std::fs::File::open(path)?, Sha256::new(), vec![0; 256 << 10], 0);
-    while let length @ 1.. = file.read(&mut buffer)? {
-        hasher.update(&buffer[..length]);
-        size += length as u64;
-    }
-    Ok((size, hasher.into()))
-}
-
-fn future_time(text: &str) -> Result<Timestamp, String> {
-    text.parse().or_else(|problem| {
-        text.parse::<Span>()
-            .map(|wait| SystemClock.now() + wait.0)
-            .map_err(|_| format!("{problem}, or a wait such as 10m"))
-    })
 }
 
 #[derive(Subcommand)]

@@ -16,7 +16,7 @@ use serde_json::json;
 use super::output::Listing;
 use super::receipts::Selection;
 use super::say;
-use crate::state::State;
+use crate::service::state::State;
 
 const CASES: &str = "cases.toml";
 
@@ -63,7 +63,7 @@ fn test(path: &Path) -> anyhow::Result<()> {
     files.sort();
     let (mut passed, mut failed) = (0, 0);
     for file in &files {
-        for case in run_cases(file, crate::azure::add_implied)? {
+        for case in run_cases(file, crate::destination::add_implied)? {
             let Some(failure) = case.failure else {
                 passed += 1;
                 continue;

@@ -16,7 +16,7 @@ use serde_json::{Value, json};
 use super::output::{self, Listing};
 use super::{ConfigFile, say};
 use crate::config::Span;
-use crate::state::State;
+use crate::service::state::State;
 
 #[derive(Subcommand)]
 pub(super) enum Receipts {

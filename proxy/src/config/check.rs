@@ -7,14 +7,15 @@ use std::net::IpAddr;
 use gate_core::is_identifier;
 
 use super::{
-    Config, ConsoleConfig, CredentialConfig, IdentityConfig, IssuerConfig, Problems, ReviewConfig,
-    ServiceConfig, Size, Span,
+    Config, ConsoleConfig, IdentityConfig, IssuerConfig, Problems, ReviewConfig, ServiceConfig,
+    Size, Span,
 };
-use crate::azure::split_authority;
+use crate::destination;
+use crate::wire::split_authority;
 
 pub(super) fn gate(config: &Config, problems: &mut Problems) {
     listeners(config, problems);
-    accounts(config, problems);
+    destination::check(config, problems);
     match (&config.issuer.policy_dir, &config.issuer.url) {
         (Some(_), None) => {
             own_issuer(&config.issuer, &config.review, config.console.as_ref(), problems)
@@ -120,37 +121,6 @@ fn listeners(config: &Config, problems: &mut Problems) {
     }
 }
 
-fn accounts(config: &Config, problems: &mut Problems) {
-    problems.require(!config.accounts.is_empty(), "accounts", "name at least one account");
-    distinct(config.accounts.iter().map(|account| &account.name), "accounts", "name", problems);
-    let mut hosts = HashSet::new();
-    for (index, account) in config.accounts.iter().enumerate() {
-        let key = |name: &str| format!("accounts.{index}.{name}");
-        let plain =
-            account.name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit());
-        problems.require(
-            plain && (3..=24).contains(&account.name.len()),
-            &key("name"),
-            "3 to 24 of a-z and 0-9",
-        );
-        for host in account.site().hosts {
-            problems.require(
-                is_host_name(&host),
-                &key("hosts"),
-                "expected a DNS name with no scheme or port",
-            );
-            problems.require(hosts.insert(host), &key("hosts"), "a host belongs to one account");
-        }
-        // Shared Key signs each request. The others are bearer secrets.
-        let signs = matches!(account.credential, CredentialConfig::SharedKey { .. });
-        problems.require(
-            signs || account.endpoint.is_private(),
-            &key("endpoint"),
-            "a SAS or token needs https",
-        );
-    }
-}
-
 fn own_issuer(
     issuer: &IssuerConfig,
     review: &ReviewConfig,
@@ -251,7 +221,7 @@ fn misplaced(keys: &[(&str, bool)], problem: &str, problems: &mut Problems) {
     }
 }
 
-fn distinct<T: Eq + Hash>(
+pub fn distinct<T: Eq + Hash>(
     values: impl Iterator<Item = T>,
     list: &str,
     field: &str,
@@ -263,6 +233,6 @@ fn distinct<T: Eq + Hash>(
     }
 }
 
-fn is_host_name(host: &str) -> bool {
+pub fn is_host_name(host: &str) -> bool {
     rustls::pki_types::DnsName::try_from(host).is_ok() && !host.ends_with('.')
 }

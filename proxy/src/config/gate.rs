@@ -10,9 +10,10 @@ use ipnet::IpNet;
 use serde::Deserialize;
 
 use super::{
-    AccountConfig, AnyConfig, ConfigErrors, ConsoleConfig, Endpoint, IssuerConfig, Limits,
-    ReviewConfig, Size, Source, Span, TlsFiles, check,
+    AnyConfig, ConfigErrors, ConsoleConfig, Endpoint, IssuerConfig, Limits, ReviewConfig, Size,
+    Source, Span, TlsFiles, check,
 };
+use crate::destination::blob::AccountConfig;
 
 #[derive(Clone, Debug, Deserialize)]
 pub struct Config {
@@ -212,11 +213,6 @@ impl Config {
 
     pub fn issuer_settings(&self) -> Option<issuer::Settings> {
         self.issuer.settings(&self.source, &self.review, Some(self.quotas().into_keys().collect()))
-    }
-
-    /// Every name that is intercepted under CONNECT, in lower case.
-    pub fn governed_hosts(&self) -> Vec<String> {
-        self.accounts.iter().flat_map(|account| account.site().hosts).collect()
     }
 }
 

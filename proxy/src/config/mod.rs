@@ -1,8 +1,8 @@
 //! The two configuration files: a gate's, and the issuer service's.
 
-mod account;
 mod authority;
-mod check;
+pub mod check;
+mod endpoint;
 mod gate;
 mod limits;
 mod source;
@@ -10,10 +10,8 @@ mod units;
 
 use std::path::{Path, PathBuf};
 
-pub use self::account::{
-    AccountConfig, CredentialConfig, Endpoint, data_lake_name, with_data_lake_names,
-};
 pub use self::authority::{ConsoleConfig, IssuerConfig, ReviewConfig, ServiceConfig, TlsFiles};
+pub use self::endpoint::Endpoint;
 pub use self::gate::{Config, IdentityConfig, ServiceAccountConfig};
 pub use self::limits::Limits;
 pub use self::source::{ConfigErrors, Problems, Source, without_values};

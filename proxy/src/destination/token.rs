@@ -12,7 +12,7 @@ use http::HeaderValue;
 use parking_lot::Mutex;
 use serde_json::Value;
 
-use crate::net;
+use crate::wire::net;
 
 const TIMEOUT: Duration = Duration::from_secs(5);
 /// After a failure, waiters get that failure for this long. A token in hand waits longer.
@@ -23,7 +23,7 @@ const MAX_PAUSE: Duration = Duration::from_secs(300);
 /// A token is not used with less left than this, or than a tenth of its life.
 const MARGIN: Duration = Duration::from_secs(30);
 
-pub(super) enum Exchange {
+pub enum Exchange {
     Workload {
         url: String,
         client_id: String,
@@ -39,7 +39,7 @@ pub(super) enum Exchange {
     },
 }
 
-pub(super) struct TokenSource {
+pub struct TokenSource {
     http: reqwest::Client,
     exchange: Exchange,
     state: Mutex<State>,
@@ -80,12 +80,12 @@ struct Token {
 }
 
 impl TokenSource {
-    pub(super) fn new(http: reqwest::Client, exchange: Exchange) -> Self {
+    pub fn new(http: reqwest::Client, exchange: Exchange) -> Self {
         Self { http, exchange, state: Mutex::default(), fetching: tokio::sync::Mutex::default() }
     }
 
     /// The token in hand, if it is still good.
-    pub(super) fn held(&self) -> Result<Arc<String>, String> {
+    pub fn held(&self) -> Result<Arc<String>, String> {
         let State { token, failure } = &*self.state.lock();
         let usable = token.as_ref().filter(|token| SystemClock.now() < token.usable_until);
         usable
@@ -93,21 +93,21 @@ impl TokenSource {
             .ok_or_else(|| failure.as_ref().map_or("no token yet", |last| &last.cause).to_owned())
     }
 
-    pub(super) async fn get(&self) -> Result<Arc<String>, String> {
+    pub async fn get(&self) -> Result<Arc<String>, String> {
         if self.held().is_err() {
             self.refresh_if_due().await;
         }
         self.held()
     }
 
-    pub(super) fn refresh_soon(&self) {
+    pub fn refresh_soon(&self) {
         if let Some(token) = &mut self.state.lock().token {
             token.refresh_at = token.refresh_at.min(SystemClock.now() + PAUSE_WITH_TOKEN);
         }
     }
 
     /// Fetches a token once the one in hand is half-way through its life.
-    pub(super) async fn refresh_if_due(&self) {
+    pub async fn refresh_if_due(&self) {
         let _fetching = self.fetching.lock().await;
         let pause = if self.held().is_ok() { PAUSE_WITH_TOKEN } else { PAUSE };
         {

@@ -18,7 +18,7 @@ use rustls::pki_types::{CertificateDer, PrivateKeyDer, ServerName, UnixTime};
 use rustls::sign::CertifiedKey;
 use rustls::{ServerConfig, SignatureScheme};
 
-use crate::tls;
+use crate::wire::tls;
 
 /// Room for a client whose clock is behind.
 const BACKDATE: Duration = Duration::from_secs(3600);
@@ -71,13 +71,13 @@ impl Issued {
     }
 }
 
-pub struct Authority {
+pub struct CertificateAuthority {
     issuer: rcgen::Issuer<'static, CaKey>,
     chain: Vec<CertificateDer<'static>>,
     cert_file: PathBuf,
 }
 
-impl Authority {
+impl CertificateAuthority {
     pub fn load(cert_file: &Path, key_file: &Path) -> anyhow::Result<Self> {
         let (chain, provider) = (tls::certificates(cert_file)?, tls::provider());
         let pair = CertifiedKey::from_der(chain.clone(), tls::private_key(key_file)?, &provider)

@@ -1,6 +1,7 @@
 //! The egress proxy. A governed host is intercepted; any other is refused, unless the operator
 //! has allowed a tunnel to it. The gate sees nothing inside a tunnel.
 
+pub mod certs;
 mod interception;
 mod rewound;
 mod rules;
@@ -12,23 +13,25 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use gate_core::Holder;
+use gate_core::ledger::Ledger;
 use gate_core::record::Mode;
 use pingora_core::protocols::Stream;
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-use self::interception::Interception;
+pub use self::interception::Interception;
 use self::rewound::Rewound;
 use self::rules::Rules;
-use super::Gate;
-use super::client::Client;
-use super::connection::Peer;
-use crate::azure::{Addressing, Checksums, Head, split_authority};
-use crate::config::Config;
+use crate::authority::lease_remaining;
+use crate::config::{Config, Limits};
+use crate::destination::Destinations;
+use crate::gate::Recorder;
 use crate::identity::Proof;
-use crate::problem::Problem;
-use crate::spool::{Budget, Reservation, Share};
+use crate::service::metrics::GateMetrics;
+use crate::spool::{Budget, Reservation, Share, Spool};
+use crate::wire::net::Drain;
+use crate::wire::{Client, Head, Problem, Reply, split_authority};
 
 const ESTABLISHED: &[u8] = b"HTTP/1.1 200 Connection Established\r\n\r\n";
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -55,24 +58,18 @@ pub struct Egress {
     rules: Rules,
     /// Tunnels last, so they get at most half of the connections.
     open: Arc<Budget>,
+    limits: Limits,
+    uses: Uses,
 }
 
-impl Egress {
-    pub fn load(config: &Config) -> anyhow::Result<Self> {
-        let share = if config.identity.is_some() { Share::Fair } else { Share::All };
-        let open = Budget::new(config.limits.connections.div_ceil(2).into(), share);
-        Ok(Self { interception: Interception::load(config)?, rules: Rules::new(config), open })
-    }
-
-    /// Says so if the CA is too narrow for a `dfs` name.
-    pub fn warning(&self) -> Option<String> {
-        self.interception.as_ref()?.warning(|_| true)
-    }
-
-    /// The governed host whose `dfs` name `host` is.
-    pub(super) fn blob_host(&self, host: &str) -> Option<&str> {
-        self.interception.as_ref()?.blob_host(host)
-    }
+/// What the egress proxy shares with the rest of the gate.
+pub struct Uses {
+    pub destinations: Arc<Destinations>,
+    pub recorder: Arc<Recorder>,
+    pub ledger: Arc<Ledger>,
+    pub spool: Arc<Spool>,
+    pub metrics: Arc<GateMetrics>,
+    pub drain: Drain,
 }
 
 #[derive(Default)]
@@ -83,62 +80,81 @@ struct Traffic {
 
 struct Tunnel {
     socket: TcpStream,
-    _slot: Reservation,
+    _seat: Reservation,
 }
 
-impl Gate {
-    /// For a governed host or its `dfs` name, returns the decrypted connection.
-    pub(super) async fn connect(
+impl Egress {
+    pub fn load(config: &Config, uses: Uses) -> anyhow::Result<Self> {
+        let share = if config.identity.is_some() { Share::Fair } else { Share::All };
+        let open = Budget::new(config.limits.connections.div_ceil(2).into(), share);
+        let (interception, rules) = (Interception::load(config)?, Rules::new(config));
+        Ok(Self { interception, rules, open, limits: config.limits.clone(), uses })
+    }
+
+    /// Says so if the CA is too narrow for a side name.
+    pub fn warning(&self) -> Option<String> {
+        self.interception.as_ref()?.warning(|_| true)
+    }
+
+    /// Whether the gate stands in for `host`.
+    pub fn intercepts(&self, host: &str) -> bool {
+        self.interception.as_ref().is_some_and(|names| names.covers(host))
+    }
+
+    /// The governed host whose side name `host` is.
+    pub fn main_name(&self, host: &str) -> Option<&str> {
+        self.interception.as_ref()?.main_name(host)
+    }
+
+    fn fail(&self, problem: &Problem) -> Reply {
+        self.uses.recorder.fail(self.uses.destinations.fallback(), problem)
+    }
+
+    /// For a host that the gate stands in for, returns the decrypted connection, and the host and port.
+    pub async fn connect(
         &self,
         client: Client,
         authority: &str,
-        proof: Proof,
-        peer: &mut Peer,
-    ) -> Option<Stream> {
+        proof: &Proof,
+    ) -> Option<(Stream, (String, u16))> {
         let (host, port) = split_authority(authority);
-        let governed = Addressing { sites: &self.upstream.sites, authority }.hosted().is_some();
-        let data_lake = self.egress.blob_host(host).is_some();
-        let Some(interception) =
-            self.egress.interception.as_ref().filter(|_| governed || data_lake)
+        let Some(interception) = self.interception.as_ref().filter(|names| names.covers(host))
         else {
-            match self.open_tunnel(authority, 443, &proof).await {
+            match self.open_tunnel(authority, 443, proof).await {
                 Ok(tunnel) => self.splice(established(client).await?, tunnel, &proof.holder).await,
                 Err(problem) => drop(client.answer(self.fail(&problem), false).await),
             }
             return None;
         };
-        if data_lake && let Some(why) = interception.warning(|name| name.eq_ignore_ascii_case(host))
-        {
+        if let Some(why) = interception.warning(|name| name.eq_ignore_ascii_case(host)) {
             client.answer(self.fail(&refused(&why)), false).await;
             return None;
         }
         let handshake = interception.acceptor.accept(established(client).await?);
-        let stream = self.drain.unless_begun(handshake).await??;
+        let stream = self.uses.drain.unless_begun(handshake).await??;
         if !stream.get_ssl()?.server_name().is_some_and(|name| name.eq_ignore_ascii_case(host)) {
             let problem = Problem::new(
                 421,
                 "ZeroGateMisdirected",
                 format!("the TLS server name is not {host}, which the tunnel is for"),
             );
-            Client::new(stream, &self.config.limits).refuse_connection(self.fail(&problem)).await;
+            Client::new(stream, &self.limits).refuse_connection(self.fail(&problem)).await;
             return None;
         }
-        (peer.proof, peer.intercepted) =
-            (Some(proof), Some((host.to_ascii_lowercase(), port.unwrap_or(443))));
-        Some(stream)
+        Some((stream, (host.to_ascii_lowercase(), port.unwrap_or(443))))
     }
 
     /// Sends one plain proxy request to an allowed host, and passes back whatever it answers.
-    pub(super) async fn proxy_plain(
+    pub async fn proxy_plain(
         &self,
         mut client: Client,
         head: &Head<'_>,
         authority: &str,
         proof: &Proof,
-    ) -> Option<Stream> {
+    ) {
         let sent = async {
             let mut tunnel = self.open_tunnel(authority, 80, proof).await?;
-            let body = client.buffer(&self.spool, &proof.holder, Checksums::default()).await?;
+            let body = client.buffer(&self.uses.spool, &proof.holder, None).await?;
             // The agent chooses how long its body takes.
             self.may_tunnel(&proof.holder).map_err(refused)?;
             let (slash, length) =
@@ -152,8 +168,7 @@ impl Gate {
                 wire.extend([name.as_bytes(), b": ", value, b"\r\n"].concat());
             }
             wire.extend(b"\r\n");
-            let written =
-                body.send(wire, &mut tunnel.socket, self.config.limits.upstream_timeout.0);
+            let written = body.send(wire, &mut tunnel.socket, self.limits.upstream_timeout.0);
             written.await.map_err(|error| unreachable(&error))?;
             Ok::<_, Problem>((tunnel, length))
         };
@@ -161,13 +176,12 @@ impl Gate {
             Ok((mut tunnel, sent)) => {
                 // Only the answer is copied: a second request could be for another host.
                 let traffic = Traffic { sent: sent.into(), ..Traffic::default() };
-                let (mut stream, _) = client.into_stream().await?;
+                let Some((mut stream, _)) = client.into_stream().await else { return };
                 let down = pump(&mut tunnel.socket, &mut stream, &traffic.received);
                 self.supervise(down, &traffic, &proof.holder).await;
             }
             Err(problem) => drop(client.answer(self.fail(&problem), false).await),
         }
-        None
     }
 
     async fn open_tunnel(
@@ -179,12 +193,12 @@ impl Gate {
         let (host, port) = split_authority(authority);
         let (host, port) =
             (host.trim_end_matches('.').to_ascii_lowercase(), port.unwrap_or(default_port));
-        let rule = self.egress.rules.allowing(&host, port);
+        let rule = self.rules.allowing(&host, port);
         let opened = async {
             rule.map_err(refused)?;
             self.may_tunnel(&proof.holder).map_err(refused)?;
-            let slot = self.egress.open.reserve(&proof.holder, 1);
-            let _slot = slot.map_err(|_| {
+            let seat = self.open.reserve(&proof.holder, 1);
+            let _seat = seat.map_err(|_| {
                 Problem::overloaded(
                     "tunnels hold their half of the connections (limits.connections)",
                 )
@@ -194,18 +208,18 @@ impl Gate {
                 .await
                 .map_err(|error| unreachable(&error))?
                 .collect();
-            let governed = self.upstream.addresses().await.map_err(|_| {
+            let governed = self.uses.destinations.addresses().await.map_err(|_| {
                 refused("the governed accounts do not resolve, so it cannot be told from them")
             })?;
             addresses
                 .iter()
-                .try_for_each(|address| self.egress.rules.check_address(*address, &governed))
+                .try_for_each(|address| self.rules.check_address(*address, &governed))
                 .map_err(refused)?;
             Ok(Tunnel {
                 socket: TcpStream::connect(&*addresses)
                     .await
                     .map_err(|error| unreachable(&error))?,
-                _slot,
+                _seat,
             })
         };
         let opened = timeout(CONNECT_TIMEOUT, opened)
@@ -216,7 +230,7 @@ impl Gate {
             Err(problem) if problem.status == 403 => "refused",
             Err(_) => "failed",
         };
-        self.metrics.tunnels.with_label_values(&[result, rule.unwrap_or("none")]).inc();
+        self.uses.metrics.tunnels.with_label_values(&[result, rule.unwrap_or("none")]).inc();
         tracing::info!(
             agent = proof.holder.agent_id,
             host = &host[..host.floor_char_boundary(255)],
@@ -261,27 +275,28 @@ impl Gate {
                 }
             }
         };
-        self.drain
+        self.uses
+            .drain
             .unless_begun(async {
                 tokio::select! { () = copying => {}, () = watch => {} }
             })
             .await;
         let (sent, received) = totals();
-        self.metrics.tunnel_bytes.with_label_values(&["sent"]).inc_by(sent);
-        self.metrics.tunnel_bytes.with_label_values(&["received"]).inc_by(received);
+        self.uses.metrics.tunnel_bytes.with_label_values(&["sent"]).inc_by(sent);
+        self.uses.metrics.tunnel_bytes.with_label_values(&["received"]).inc_by(received);
     }
 
     fn may_tunnel(&self, holder: &Holder) -> Result<(), &'static str> {
-        if self.config.mode == Mode::Shadow {
+        if self.uses.ledger.mode() == Mode::Shadow {
             return Ok(());
         }
-        let status = self.ledger.status();
+        let status = self.uses.ledger.status();
         let revoked = status.snapshot.as_ref().map(|snapshot| &snapshot.revoked);
         if revoked.is_some_and(|it| it.everything || it.covers_agent(&holder.agent_id)) {
             return Err("this agent is revoked, or everything is stopped");
         }
         // Past its lease, the gate cannot know that the agent is not revoked.
-        if self.lease_remaining().is_zero() {
+        if lease_remaining(&self.uses.ledger).is_zero() {
             return Err("no snapshot from the issuer is within its lease");
         }
         Ok(())

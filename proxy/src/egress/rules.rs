@@ -5,8 +5,9 @@ use std::sync::LazyLock;
 
 use ipnet::IpNet;
 
-use crate::azure::split_authority;
 use crate::config::Config;
+use crate::destination;
+use crate::wire::split_authority;
 
 /// Everything that is not the public internet, and Azure's platform address, which looks as if it were.
 static RESERVED: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
@@ -36,32 +37,29 @@ static RESERVED: LazyLock<Vec<IpNet>> = LazyLock::new(|| {
 pub(super) struct Rules {
     tunnels: Vec<String>,
     networks: Vec<IpNet>,
-    accounts: Vec<String>,
+    destinations: Vec<String>,
     governed_hosts: Vec<String>,
 }
 
 impl Rules {
     pub(super) fn new(config: &Config) -> Self {
-        let endpoints = config.accounts.iter().map(|account| account.endpoint.host.clone());
+        let endpoints = destination::configured(config).map(|(_, endpoint)| endpoint.host.clone());
         // An emulator shares its address with everything else on its host; its port tells it apart.
         let named = endpoints.filter(|host| host.parse::<IpAddr>().is_err() && host != "localhost");
         Self {
             tunnels: config.egress.tunnels.iter().map(|rule| rule.to_ascii_lowercase()).collect(),
             networks: config.egress.allow_networks.clone(),
-            accounts: config.accounts.iter().map(|account| account.name.clone()).collect(),
-            governed_hosts: named.chain(config.governed_hosts()).collect(),
+            destinations: destination::configured(config)
+                .map(|(name, _)| name.to_owned())
+                .collect(),
+            governed_hosts: named.chain(destination::governed_hosts(config)).collect(),
         }
     }
 
     /// The rule that allows `host`, a lower-case name with no final dot.
     pub(super) fn allowing(&self, host: &str, port: u16) -> Result<&str, &'static str> {
-        // An account also answers as `name.dfs.…`, `name-secondary.blob.…` and `name.privatelink.…`.
-        let first_label = host.split(['.', '-']).next().unwrap_or_default();
-        let storage = host
-            .split('.')
-            .any(|label| matches!(label, "blob" | "dfs" | "file" | "queue" | "table" | "web"));
         if self.governed_hosts.iter().any(|name| name == host)
-            || (storage && self.accounts.iter().any(|name| name == first_label))
+            || self.destinations.iter().any(|name| destination::is_name_of(name, host))
         {
             return Err("it belongs to a governed account; list it under that account's hosts");
         }
@@ -119,7 +117,7 @@ mod tests {
         Rules {
             tunnels: vec!["api.model.test:443".into(), "*.core.test:443".into()],
             networks: networks.iter().map(|range| range.parse().unwrap()).collect(),
-            accounts: vec!["acme".into()],
+            destinations: vec!["acme".into()],
             governed_hosts: vec!["files.core.test".into()],
         }
     }

@@ -3,387 +3,306 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use base64::Engine;
-use base64::prelude::BASE64_URL_SAFE_NO_PAD;
-use gate_core::ledger::{Admission, Attempt, LedgerError, Offer, Ruling};
-use gate_core::record::{Mode, PassSource};
-use gate_core::{Action, Clock, Reason, SignedPass, SystemClock, Verdict, VerifiedPass};
-use issuer::ReviewState;
-use issuer::protocol::{MintRequest, ReviewRef};
+use gate_core::ledger::{Admission, Attempt, Ledger, LedgerError, Offer, Ruling};
+use gate_core::record::{Answer, PassSource};
+use gate_core::{Reason, SignedPass, Verdict, VerifiedPass};
+use issuer::protocol::MintRequest;
 
-use super::reply::Reply;
-use super::{Call, Gate, Gone};
-use crate::azure;
+use super::mint::Passes;
+use super::{Call, Gone, Intent, Recorder};
+use crate::config::Config;
 use crate::spool::Body;
 
-pub(super) const PASS_HEADER: &str = "x-zerogate-pass";
 /// A pass can go stale between minting and admission. The last try's verdict stands.
 const MINT_TRIES: u32 = 3;
 const FLIGHT_POLL: Duration = Duration::from_millis(25);
-const REVIEW_POLL: Duration = Duration::from_millis(200);
 
-pub(super) enum Authorized {
+pub(super) enum Decided {
     Send(Admission),
-    Done(Reply),
+    /// It is the retry of a write whose answer is known.
+    Answered {
+        receipt: u64,
+        answer: Answer,
+    },
+    Refused {
+        verdict: Verdict,
+        receipt: Option<u64>,
+    },
 }
 
-type Ruled = Result<Ruling, LedgerError>;
+pub(super) struct Authorizer {
+    passes: Arc<Passes>,
+    recorder: Arc<Recorder>,
+    mints_inline: bool,
+    /// How long a retry waits for the first delivery to end.
+    patience: Duration,
+    preview_bytes: usize,
+}
 
-impl Gate {
-    pub(super) async fn authorize(
+/// One request's search for a pass.
+struct Search<'a> {
+    settings: &'a Authorizer,
+    passes: &'a Passes,
+    ledger: &'a Ledger,
+    call: Call<'a>,
+    intent: &'a Intent<'a>,
+    attempt: &'a Arc<Attempt>,
+    gone: Gone<'a>,
+}
+
+type Ruled<T = Ruling> = Result<T, LedgerError>;
+
+impl Authorizer {
+    pub(super) fn new(config: &Config, passes: Arc<Passes>, recorder: Arc<Recorder>) -> Self {
+        Self {
+            passes,
+            recorder,
+            mints_inline: config.issuer.inline.unwrap_or(true),
+            patience: config.limits.upstream_timeout.0,
+            preview_bytes: config.review.preview.as_usize(),
+        }
+    }
+
+    pub(super) fn passes(&self) -> &Arc<Passes> {
+        &self.passes
+    }
+
+    pub(super) async fn decide(
         &self,
         call: Call<'_>,
-        attempt: &Arc<Attempt>,
-        body: &Body,
+        intent: &Intent<'_>,
         gone: Gone<'_>,
-    ) -> Authorized {
-        let ruling = match call.single(PASS_HEADER) {
-            Ok(Some(header)) => Box::pin(self.with_header(attempt, header, gone)).await,
-            Ok(None) => match self.presume_inline(call, attempt).await {
-                Some(ruling) => ruling,
-                None => Box::pin(self.without_header(call, attempt, body, gone)).await,
-            },
-            Err(repeated) => {
-                self.decline(
-                    attempt,
-                    Verdict::new(Reason::PassMalformed, repeated.detail),
-                    PassSource::Header,
-                )
-                .await
-            }
-        };
-        self.conclude(call, attempt, ruling)
+    ) -> Decided {
+        let (passes, attempt) = (&*self.passes, &intent.attempt);
+        let search =
+            Search { settings: self, passes, ledger: &passes.ledger, call, intent, attempt, gone };
+        self.conclude(call, attempt, search.run().await)
     }
 
     /// Logs and counts a ruling, and turns it into what happens next.
-    pub(super) fn conclude(&self, call: Call, attempt: &Arc<Attempt>, ruling: Ruled) -> Authorized {
-        let unrecorded = |verdict| match self.ledger.waive(attempt, verdict) {
-            Ok(admission) => Ok(admission),
-            Err(verdict) => Err((verdict, None)),
-        };
+    fn conclude(&self, call: Call, attempt: &Arc<Attempt>, ruling: Ruled) -> Decided {
+        let count_retry = |how| self.passes.metrics.retries.with_label_values(&[how]).inc();
+        let unrecorded =
+            |verdict| self.passes.ledger.waive(attempt, verdict).map_err(|verdict| (verdict, None));
+        let overloaded = |detail: String| unrecorded(Verdict::new(Reason::Overloaded, detail));
         let decided = match ruling {
             Ok(Ruling::Admitted(admission)) if admission.is_retry() => {
-                self.metrics.retries.with_label_values(&["completed"]).inc();
-                return Authorized::Send(admission);
+                count_retry("completed");
+                return Decided::Send(admission);
             }
             Ok(Ruling::Answered { receipt, answer }) => {
-                self.metrics.retries.with_label_values(&["answered"]).inc();
-                let reply = Reply::recorded(&answer, attempt.action())
-                    .judged(&Verdict::execute(), Some(receipt))
-                    .with("x-zerogate-retry", "answered");
-                return Authorized::Done(Reply { tells: vec![receipt], ..reply });
+                count_retry("answered");
+                return Decided::Answered { receipt, answer };
             }
             Ok(Ruling::Admitted(admission)) => Ok(admission),
-            Ok(Ruling::Refused { receipt, verdict }) => Err((verdict, self.receipt_of(receipt))),
-            Ok(Ruling::Stale(verdict)) => unrecorded(verdict),
-            Ok(Ruling::InFlight { receipt }) => unrecorded(Verdict::new(
-                Reason::Overloaded,
-                format!("the same write, receipt {receipt}, is still being delivered"),
-            )),
-            Err(error @ LedgerError::Busy) => {
-                unrecorded(Verdict::new(Reason::Overloaded, error.to_string()))
+            Ok(Ruling::Refused { receipt, verdict }) => {
+                Err((verdict, self.recorder.receipt_of(receipt)))
             }
+            Ok(Ruling::Stale(verdict)) => unrecorded(verdict),
+            Ok(Ruling::InFlight { receipt }) => {
+                overloaded(format!("the same write, receipt {receipt}, is still being delivered"))
+            }
+            Err(error @ LedgerError::Busy) => overloaded(error.to_string()),
             Err(error) => unrecorded(Verdict::new(Reason::LedgerUnavailable, error.to_string())),
         };
         match decided {
             Ok(admission) => {
-                self.announce(
+                self.recorder.announce(
                     call,
                     Some(attempt.action()),
                     admission.verdict(),
                     admission.receipt(),
                 );
-                Authorized::Send(admission)
+                Decided::Send(admission)
             }
             Err((verdict, receipt)) => {
-                self.announce(call, Some(attempt.action()), &verdict, receipt);
-                Authorized::Done(Reply::refusal(&verdict, receipt))
+                self.recorder.announce(call, Some(attempt.action()), &verdict, receipt);
+                Decided::Refused { verdict, receipt }
+            }
+        }
+    }
+}
+
+impl Search<'_> {
+    /// The rarer steps are boxed, to keep the future of the usual request small.
+    async fn run(mut self) -> Ruled {
+        if let Some(verdict) = &self.intent.not_understood {
+            return Box::pin(self.decline(verdict.clone(), PassSource::None)).await;
+        }
+        if let Some(pass) = self.passes.in_header(self.call) {
+            return Box::pin(self.by_header(pass)).await;
+        }
+        if let Some(ruling) = self.by_quick_mint().await? {
+            return Ok(ruling);
+        }
+        Box::pin(self.in_order()).await
+    }
+
+    /// An earlier admission, then a prepared pass, then the issuer.
+    async fn in_order(&mut self) -> Ruled {
+        let earlier = self.ledger.leads(self.attempt).await?;
+        if (earlier.joinable || self.attempt.has_key())
+            && let Some(ruling) = self.by_joining().await?
+        {
+            return Ok(ruling);
+        }
+        match self.by_prepared(earlier.prepared).await? {
+            Ok(ruling) => Ok(ruling),
+            Err(_) if self.settings.mints_inline => self.by_issuer().await,
+            Err(why) => {
+                self.decline(Verdict::new(Reason::PassMissing, why), PassSource::None).await
             }
         }
     }
 
     /// The header's verdict is final.
-    async fn with_header(&self, attempt: &Arc<Attempt>, header: &[u8], gone: Gone<'_>) -> Ruled {
-        let pass = match self.decode(header).and_then(|signed| self.authority.trust.verify(signed))
-        {
-            Ok(pass) => pass,
-            Err(verdict) => return self.decline(attempt, verdict, PassSource::Header).await,
+    async fn by_header(&mut self, pass: Result<VerifiedPass, Verdict>) -> Ruled {
+        let (pass, started) = match pass {
+            Ok(pass) => (pass, Instant::now()),
+            Err(verdict) => return self.decline(verdict, PassSource::Header).await,
         };
-        let started = Instant::now();
         loop {
-            match self.offer(attempt, &pass, PassSource::Header, false).await? {
-                Ruling::InFlight { .. } if self.keep_waiting(started, gone).await => {}
+            match self.offer(&pass, PassSource::Header, false).await? {
+                Ruling::InFlight { .. } if self.keep_waiting(started).await => {}
                 ruling => return Ok(ruling),
             }
         }
-    }
-
-    /// The request's own pass, if it has one that a trusted issuer signed.
-    pub(super) fn header_pass(&self, call: Call) -> Option<VerifiedPass> {
-        self.authority.trust.verify(self.decode(call.single(PASS_HEADER).ok()??).ok()?).ok()
-    }
-
-    fn decode(&self, header: &[u8]) -> Result<SignedPass, Verdict> {
-        let limits = &self.config.limits;
-        let malformed = |detail: String| Verdict::new(Reason::PassMalformed, detail);
-        let text = BASE64_URL_SAFE_NO_PAD
-            .decode(header)
-            .map_err(|_| malformed(format!("{PASS_HEADER} is not unpadded base64url")))?;
-        if text.len() > limits.pass.as_usize() {
-            return Err(malformed(format!(
-                "the pass is larger than the limit of {} (limits.pass)",
-                limits.pass
-            )));
-        }
-        SignedPass::parse(
-            text.strip_prefix("\u{FEFF}".as_bytes()).unwrap_or(&text),
-            limits.pass_depth.into(),
-        )
-    }
-
-    fn mints_inline(&self) -> bool {
-        self.config.issuer.inline.unwrap_or(true)
     }
 
     /// The short way for the usual request: no retry, nothing prepared, and no person needed. The
     /// ledger checks the first two in its transaction. `None` has changed nothing.
-    async fn presume_inline(&self, call: Call<'_>, attempt: &Arc<Attempt>) -> Option<Ruled> {
-        let cheap_to_mint = self.mints_inline() && self.authority.is_local();
-        if !cheap_to_mint || self.ledger.status().may_have_leads(attempt) {
-            return None;
-        }
-        let request =
-            MintRequest { without_review: true, ..self.mint_request(call, attempt.action()) };
-        let started = Instant::now();
-        let pass = self.authority.mint(&request).await.ok()?;
-        let minted = Instant::now();
-        self.metrics.issue.observe((minted - started).as_secs_f64());
-        // The clone leaves the freeing of the pass to this thread, and not to the ledger's.
-        let ruling = self.ledger.admit(attempt, Offer::Presumed(pass.clone())).await;
-        if matches!(ruling, Ok(Ruling::Stale(_))) {
-            return None;
-        }
-        self.metrics.commit.observe(minted.elapsed().as_secs_f64());
-        Some(ruling)
-    }
-
-    async fn without_header(
-        &self,
-        call: Call<'_>,
-        attempt: &Arc<Attempt>,
-        body: &Body,
-        gone: Gone<'_>,
-    ) -> Ruled {
-        let leads = self.ledger.leads(attempt).await?;
-        if (leads.joinable || attempt.has_key())
-            && let Some(ruling) = self.join(attempt, gone).await?
+    async fn by_quick_mint(&mut self) -> Ruled<Option<Ruling>> {
+        let Passes { issuer, metrics, .. } = self.passes;
+        if !(self.settings.mints_inline && issuer.is_local())
+            || self.ledger.status().may_have_leads(self.attempt)
         {
-            return Ok(ruling);
+            return Ok(None);
         }
-        let inline = self.mints_inline();
-        let mut detail = "no pass came with the request, and none is prepared for it".to_owned();
-        for signed in leads.prepared {
-            let stale = match self.authority.trust.verify(signed.clone()) {
-                Ok(pass) => match self.offer(attempt, &pass, PassSource::Prepared, inline).await? {
-                    Ruling::Stale(verdict) => verdict,
-                    ruling => return Ok(ruling),
-                },
-                Err(verdict) => self.ledger.discard_prepared(&signed).await.map(|()| verdict)?,
-            };
-            // An identical request may have taken the pass a moment ago.
-            if stale.reason == Reason::ReplayNonceSeen
-                && let Some(ruling) = self.join(attempt, gone).await?
-            {
-                return Ok(ruling);
-            }
-            detail = format!("the pass that was prepared for it is stale ({stale})");
+        let (request, started) =
+            (self.passes.request(self.call, self.attempt.action(), false), Instant::now());
+        let Ok(pass) = issuer.mint(&request).await else { return Ok(None) };
+        let minted = Instant::now();
+        metrics.issue.observe((minted - started).as_secs_f64());
+        // The clone leaves the freeing of the pass to this thread, and not to the ledger's.
+        let ruling = self.ledger.admit(self.attempt, Offer::Presumed(pass.clone())).await;
+        if matches!(ruling, Ok(Ruling::Stale(_))) {
+            return Ok(None);
         }
-        if !inline {
-            return self
-                .decline(attempt, Verdict::new(Reason::PassMissing, detail), PassSource::None)
-                .await;
-        }
-
-        let mut tries = 1;
-        loop {
-            let request = MintRequest {
-                preview: self.preview(attempt.action(), body).await,
-                ..self.mint_request(call, attempt.action())
-            };
-            let pass = match self.mint(call, request, gone).await {
-                Ok(pass) => pass,
-                Err(verdict) => return self.decline(attempt, verdict, PassSource::None).await,
-            };
-            match self.offer(attempt, &pass, PassSource::Inline, tries < MINT_TRIES).await? {
-                Ruling::Stale(verdict) if verdict.reason == Reason::ReplayNonceSeen => {
-                    if let Some(ruling) = self.join(attempt, gone).await? {
-                        return Ok(ruling);
-                    }
-                }
-                Ruling::Stale(_) => drop(self.authority.sync(false).await),
-                ruling => return Ok(ruling),
-            }
-            if tries == MINT_TRIES {
-                return Err(LedgerError::Busy);
-            }
-            tries += 1;
-        }
+        metrics.commit.observe(minted.elapsed().as_secs_f64());
+        ruling.map(Some)
     }
 
     /// Joins the first admission of a retry, waiting for it if it is still being delivered.
-    async fn join(
-        &self,
-        attempt: &Arc<Attempt>,
-        gone: Gone<'_>,
-    ) -> Result<Option<Ruling>, LedgerError> {
-        // Of two callers that race for one conditional write, only one may be told that it won.
-        // So a second joins only if the first turns out to have hung up.
-        let conditional = azure::has_one_winner(attempt.action());
+    async fn by_joining(&mut self) -> Ruled<Option<Ruling>> {
         let (started, mut following) = (Instant::now(), None);
         loop {
-            match self.ledger.join(attempt, following).await? {
-                Some(Ruling::InFlight { receipt }) if self.keep_waiting(started, gone).await => {
-                    following = (!conditional).then_some(receipt)
+            match self.ledger.join(self.attempt, following).await? {
+                // Where only one can win, the second joins only if the first turns out to have hung up.
+                Some(Ruling::InFlight { receipt }) if self.keep_waiting(started).await => {
+                    following = (!self.intent.one_winner).then_some(receipt)
                 }
                 Some(Ruling::Stale(verdict)) => {
-                    return self.decline(attempt, verdict, PassSource::None).await.map(Some);
+                    return self.decline(verdict, PassSource::None).await.map(Some);
                 }
                 ruling => return Ok(ruling),
             }
         }
     }
 
-    async fn keep_waiting(&self, started: Instant, gone: Gone<'_>) -> bool {
-        tokio::time::sleep(FLIGHT_POLL).await;
-        started.elapsed() < self.config.limits.upstream_timeout.0 && !gone()
+    /// The ruling on the first prepared pass that is not stale, or why there is none.
+    async fn by_prepared(&mut self, prepared: Vec<SignedPass>) -> Ruled<Result<Ruling, String>> {
+        let mut why = "no pass came with the request, and none is prepared for it".to_owned();
+        for signed in prepared {
+            let ruling = match self.passes.issuer.trust.verify(signed.clone()) {
+                Ok(pass) => {
+                    self.offer_or_join(&pass, PassSource::Prepared, self.settings.mints_inline)
+                        .await?
+                }
+                Err(verdict) => {
+                    self.ledger.discard_prepared(&signed).await.map(|()| Ruling::Stale(verdict))?
+                }
+            };
+            match ruling {
+                Ruling::Stale(verdict) => {
+                    why = format!("the pass that was prepared for it is stale ({verdict})")
+                }
+                ruling => return Ok(Ok(ruling)),
+            }
+        }
+        Ok(Err(why))
     }
 
-    async fn offer(
-        &self,
-        attempt: &Arc<Attempt>,
+    async fn by_issuer(&mut self) -> Ruled {
+        for tries in 1..=MINT_TRIES {
+            let request =
+                self.passes.request(self.call, self.attempt.action(), self.intent.reviewable);
+            let request = MintRequest {
+                preview: preview(self.intent.preview, self.settings.preview_bytes).await,
+                ..request
+            };
+            let pass = match self.passes.mint(self.call, request, self.gone).await {
+                Ok(pass) => pass,
+                Err(verdict) => return self.decline(verdict, PassSource::None).await,
+            };
+            match self.offer_or_join(&pass, PassSource::Inline, tries < MINT_TRIES).await? {
+                Ruling::Stale(verdict) if verdict.reason == Reason::ReplayNonceSeen => {}
+                // The gate is a moment behind its issuer.
+                Ruling::Stale(_) => drop(self.passes.issuer.sync(false).await),
+                ruling => return Ok(ruling),
+            }
+        }
+        Err(LedgerError::Busy)
+    }
+
+    /// A pass that is spent may have been taken by an identical request a moment ago.
+    async fn offer_or_join(
+        &mut self,
         pass: &VerifiedPass,
         source: PassSource,
         replaceable: bool,
     ) -> Ruled {
-        let timer = self.metrics.commit.start_timer();
+        let ruling = self.offer(pass, source, replaceable).await?;
+        let spent =
+            matches!(&ruling, Ruling::Stale(verdict) if verdict.reason == Reason::ReplayNonceSeen);
+        Ok(if spent { self.by_joining().await?.unwrap_or(ruling) } else { ruling })
+    }
+
+    async fn offer(&mut self, pass: &VerifiedPass, source: PassSource, replaceable: bool) -> Ruled {
+        let timer = self.passes.metrics.commit.start_timer();
         let ruling = self
             .ledger
-            .admit(attempt, Offer::Pass { pass: pass.clone(), source, replaceable })
+            .admit(self.attempt, Offer::Pass { pass: pass.clone(), source, replaceable })
             .await?;
         drop(timer);
-        let ended = match &ruling {
+        let ends_approval = match &ruling {
             Ruling::Admitted(admission) => admission.verdict().executes(),
             Ruling::Stale(verdict) => verdict.reason == Reason::ReplayNonceSeen,
             // Otherwise the next request would get a new pass under the same approval.
             Ruling::Refused { verdict, .. } => verdict.reason == Reason::PassRevoked,
             _ => false,
         };
-        if ended {
-            self.authority.end_approval(pass, matches!(ruling, Ruling::Refused { .. })).await;
+        if ends_approval {
+            self.passes.issuer.end_approval(pass, matches!(ruling, Ruling::Refused { .. })).await;
         }
         Ok(ruling)
     }
 
     /// Has the ledger record that there is no usable pass.
-    pub(super) async fn decline(
-        &self,
-        attempt: &Arc<Attempt>,
-        verdict: Verdict,
-        source: PassSource,
-    ) -> Ruled {
-        let _timer = self.metrics.commit.start_timer();
-        self.ledger.admit(attempt, Offer::Refusal { verdict, source }).await
+    async fn decline(&mut self, verdict: Verdict, source: PassSource) -> Ruled {
+        let _timer = self.passes.metrics.commit.start_timer();
+        self.ledger.admit(self.attempt, Offer::Refusal { verdict, source }).await
     }
 
-    pub(super) fn mint_request(&self, call: Call, action: &Action) -> MintRequest {
-        MintRequest {
-            operation_id: String::new(),
-            holder: (**call.holder).clone(),
-            action: action.clone(),
-            domain: self.ledger.status().domain.clone(),
-            not_before: None,
-            scope: None,
-            preview: None,
-            // Policy may have changed since it said that this copy needs no person.
-            without_review: self.config.mode == Mode::Shadow || azure::has_unbound_source(action),
-        }
+    async fn keep_waiting(&mut self, started: Instant) -> bool {
+        tokio::time::sleep(FLIGHT_POLL).await;
+        started.elapsed() < self.settings.patience && !(self.gone)()
     }
+}
 
-    /// Asks the issuer, and holds on for a while if it wants a person.
-    pub(super) async fn mint(
-        &self,
-        call: Call<'_>,
-        mut request: MintRequest,
-        gone: Gone<'_>,
-    ) -> Result<VerifiedPass, Verdict> {
-        let wanted = request.not_before;
-        loop {
-            // Our clock says when validity begins, so the pass works at once if the issuer's is ahead.
-            let now = SystemClock.now();
-            (request.operation_id, request.not_before) =
-                (gate_core::ordered_id("op", now), wanted.max(Some(now)));
-            let timer = self.metrics.issue.start_timer();
-            let minted = self.authority.mint(&request).await;
-            drop(timer);
-            match &minted {
-                Err(Verdict { reason: Reason::ApprovalRequired, review: Some(id), .. })
-                    if self.await_decision(call, id, gone).await => {}
-                // A part of a batch may get its turn long after the caller has given up.
-                Ok(pass)
-                    if let Some(approval) = &pass.authority.approval
-                        && call.buffered.elapsed() > REVIEW_POLL
-                        && gone() =>
-                {
-                    let detail = "it is approved, but its caller has hung up";
-                    return Err(Verdict::new(Reason::ApprovalRequired, detail)
-                        .with_review(&approval.review));
-                }
-                _ => return minted,
-            }
-        }
-    }
-
-    /// Whether a person decided the review within `review.hold`.
-    async fn await_decision(&self, call: Call<'_>, id: &str, gone: Gone<'_>) -> bool {
-        let review = ReviewRef { id: id.to_owned(), holder: (**call.holder).clone() };
-        while let Some(left) = self
-            .config
-            .review
-            .hold
-            .0
-            .checked_sub(call.buffered.elapsed())
-            .filter(|_| !self.drain.has_begun())
-        {
-            tokio::time::sleep(left.min(REVIEW_POLL)).await;
-            // An approval must not be spent on a caller who would never hear of it.
-            if gone() {
-                break;
-            }
-            match self
-                .authority
-                .review_status(review.clone())
-                .await
-                .ok()
-                .flatten()
-                .map(|status| status.state)
-            {
-                Some(ReviewState::Approved | ReviewState::Rejected) => return true,
-                Some(ReviewState::Open) | None => {}
-                Some(_) => break,
-            }
-        }
-        false
-    }
-
-    /// The start of the content, if previews are on and it is text that the service could read too.
-    async fn preview(&self, action: &Action, body: &Body) -> Option<String> {
-        let limit = self.config.review.preview.as_usize();
-        if limit == 0 || action.entry("headers", "x-ms-encryption-key").is_some() {
-            return None;
-        }
-        let bytes = body.prefix(limit).await.ok()?;
-        let text = bytes.utf8_chunks().next()?.valid();
-        // The limit may cut a character, which has at most four bytes.
-        (bytes.len() - text.len() < 4 && !text.contains('\0')).then(|| text.to_owned())
-    }
+/// The start of `body`, if previews are on and it is text.
+async fn preview(body: Option<&Body>, limit: usize) -> Option<String> {
+    let bytes = body.filter(|_| limit > 0)?.prefix(limit).await.ok()?;
+    let text = bytes.utf8_chunks().next()?.valid();
+    // The limit may cut a character, which has at most four bytes.
+    (bytes.len() - text.len() < 4 && !text.contains('\0')).then(|| text.to_owned())
 }

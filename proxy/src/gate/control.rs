@@ -1,6 +1,7 @@
 //! `/_zerogate/v1`: what an agent may ask of the gate. It cannot approve, revoke or read evidence.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;
@@ -13,13 +14,12 @@ use gate_core::{
 use issuer::protocol::{MintRequest, ReviewRef};
 use serde::Deserialize;
 
-use super::client::Client;
-use super::passes::PASS_HEADER;
-use super::reply::Reply;
-use super::{Call, Gate};
-use crate::azure::{self, Addressing, Checksums, Head, Unsupported};
-use crate::config::Size;
-use crate::problem::Problem;
+use super::mint::{PASS_HEADER, Passes};
+use super::{Call, Gate, Origin, Recorder};
+use crate::config::{Config, Size};
+use crate::destination::Destinations;
+use crate::spool::Spool;
+use crate::wire::{Client, Head, Problem, Reply, split_url};
 
 const MAX_REQUEST: Size = Size::kib(128);
 /// How much larger JSON can be once it is parsed: `{"":0}` takes a node of a tree.
@@ -28,7 +28,7 @@ const JSON_GROWTH: u64 = 128;
 /// The request that a pass is wanted for.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct Intent {
+struct Wanted {
     method: String,
     url: String,
     #[serde(default)]
@@ -40,8 +40,36 @@ struct Intent {
     scope: Option<Scope>,
 }
 
-impl Gate {
-    pub(super) async fn control(
+pub(super) struct Control {
+    passes: Arc<Passes>,
+    recorder: Arc<Recorder>,
+    spool: Arc<Spool>,
+    destinations: Arc<Destinations>,
+    limits: PreparedLimits,
+    max_depth: u8,
+}
+
+impl Control {
+    pub(super) fn new(
+        config: &Config,
+        gate: &Gate,
+        spool: Arc<Spool>,
+        destinations: Arc<Destinations>,
+    ) -> Self {
+        Self {
+            passes: gate.authorizer.passes().clone(),
+            recorder: gate.recorder.clone(),
+            spool,
+            destinations,
+            limits: PreparedLimits {
+                total: config.prepared.max_passes,
+                per_agent: config.prepared.per_agent,
+            },
+            max_depth: config.limits.pass_depth,
+        }
+    }
+
+    pub(super) async fn serve(
         &self,
         call: Call<'_>,
         endpoint: &str,
@@ -50,13 +78,14 @@ impl Gate {
         match (call.head.method, endpoint, endpoint.strip_prefix("v1/reviews/")) {
             ("POST", "v1/passes", _) => self.prepare(call, client).await,
             ("GET", "v1/status", _) => {
-                let status = serde_json::json!({ "mode": self.config.mode, "version": env!("CARGO_PKG_VERSION"), "holder": call.holder });
+                let status = serde_json::json!({ "mode": self.passes.ledger.mode(), "version": env!("CARGO_PKG_VERSION"), "holder": call.holder });
                 Ok(Reply::json(200, &status))
             }
             ("GET", _, Some(id)) if !id.contains('/') => {
                 let review = ReviewRef { id: id.to_owned(), holder: (**call.holder).clone() };
                 let status = self
-                    .authority
+                    .passes
+                    .issuer
                     .review_status(review)
                     .await
                     .map_err(|verdict| Problem { reason: None, ..verdict.into() })?;
@@ -71,60 +100,47 @@ impl Gate {
     }
 
     async fn prepare(&self, call: Call<'_>, client: &mut Client) -> Result<Reply, Problem> {
-        let body = client.buffer(&self.spool, call.holder, Checksums::default()).await?;
+        let body = client.buffer(&self.spool, call.holder, None).await?;
         body.check_size("the request for a pass", MAX_REQUEST)?;
         let turn = self.spool.memory.for_work(call.holder, body.size() * JSON_GROWTH).await?;
-        let intent = Intent::parse(&body.whole(&turn).await?, self.config.limits.pass_depth)?;
-        self.spool.check_upload("body_bytes", intent.body_bytes)?;
+        let wanted = Wanted::parse(&body.whole(&turn).await?, self.max_depth)?;
+        self.spool.check_upload("body_bytes", wanted.body_bytes)?;
         let (authority, target) =
-            azure::split_url(&intent.url).unwrap_or((call.addressing.authority, &intent.url));
+            split_url(&wanted.url).unwrap_or((call.origin.authority, &wanted.url));
         let headers =
-            intent.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
-        let mut head = Head { method: &intent.method.to_ascii_uppercase(), target, headers };
-        let addressing = Addressing { authority, ..call.addressing };
-        // A bare PUT of a blob can only mean an upload.
-        let request = azure::parse(&head, addressing).or_else(|unsupported| {
-            head.headers.push(("x-ms-blob-type", b"BlockBlob"));
-            azure::parse(&head, addressing).map_err(|_| unsupported)
-        })?;
-        let request = if request.has_source() {
-            self.bind_source_for_review(call, request).await?
-        } else {
-            request
-        };
-        let (action, extras) = request.into_action(intent.body_bytes, intent.digest()?)?;
+            wanted.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
+        let head = Head { method: &wanted.method.to_ascii_uppercase(), target, headers };
+        let (origin, destination) =
+            (Origin { authority, ..call.origin }, self.destinations.find(authority, target));
+        let later = Call { head: &head, origin, destination, ..call };
+        let (action, api_version) =
+            destination.action_for(later, wanted.body_bytes, || wanted.digest()).await?;
 
         let request = MintRequest {
-            not_before: intent.not_before,
-            scope: intent.scope.clone(),
-            ..self.mint_request(call, &action)
+            not_before: wanted.not_before,
+            scope: wanted.scope.clone(),
+            ..self.passes.request(call, &action, destination.is_reviewable(&action))
         };
-        let minted = self.mint(call, request, &mut || client.is_gone()).await;
+        let minted = self.passes.mint(call, request, &mut || client.is_gone()).await;
         Ok(match async { self.keep(minted?).await }.await {
             Ok(reply) => reply,
             Err(verdict) => {
-                let note = RequestNote {
-                    api_version: Some(extras.version),
-                    preparing: true,
-                    ..RequestNote::default()
-                };
-                let receipt = self.record_refusal(call, &action, &verdict, note).await;
-                self.announce(call, Some(&action), &verdict, receipt);
-                Reply::refusal(&verdict, receipt)
+                let note = RequestNote { api_version, preparing: true, ..RequestNote::default() };
+                self.recorder.deny(call, &action, &verdict, note).await
             }
         })
     }
 
     async fn keep(&self, pass: VerifiedPass) -> Result<Reply, Verdict> {
-        let limits = PreparedLimits {
-            total: self.config.prepared.max_passes,
-            per_agent: self.config.prepared.per_agent,
-        };
         let unavailable =
             |error: &dyn ToString| Verdict::new(Reason::LedgerUnavailable, error.to_string());
-        self.ledger.keep_prepared(&pass, limits).await.map_err(|error| unavailable(&error))??;
+        self.passes
+            .ledger
+            .keep_prepared(&pass, self.limits)
+            .await
+            .map_err(|error| unavailable(&error))??;
         let lease_until =
-            self.ledger.status().snapshot.as_ref().map(|snapshot| snapshot.lease_until);
+            self.passes.ledger.status().snapshot.as_ref().map(|snapshot| snapshot.lease_until);
         let slack = pass.validity.slack(lease_until, SystemClock.now());
         let text = pass.signed().to_json().map_err(|error| unavailable(&error))?;
         let header = BASE64_URL_SAFE_NO_PAD.encode(&text);
@@ -135,28 +151,33 @@ impl Gate {
     }
 }
 
-impl Intent {
-    fn parse(body: &[u8], max_depth: u8) -> Result<Self, Unsupported> {
+impl Wanted {
+    fn parse(body: &[u8], max_depth: u8) -> Result<Self, Problem> {
         let malformed = |cause: &dyn ToString| {
-            Unsupported::new(format!("the request for a pass is malformed: {}", cause.to_string()))
+            Problem::not_understood(format!(
+                "the request for a pass is malformed: {}",
+                cause.to_string()
+            ))
         };
         let text = files::decode_text(body).map_err(|error| malformed(&error))?;
         let value =
             json::parse(text.as_bytes(), max_depth.into()).map_err(|error| malformed(&error))?;
-        // The parser's message would repeat a misplaced value, which could be a customer key.
+        // The parser's message would repeat a misplaced value, which could be a secret.
         Self::deserialize(value)
             .map_err(|error| malformed(&crate::config::without_values(&error.to_string())))
     }
 
-    fn digest(&self) -> Result<Digest, Unsupported> {
+    fn digest(&self) -> Result<Digest, Problem> {
         let empty = Digest::of("");
         let digest = self
             .body_sha256
             .as_ref()
             .map_or(Ok(empty), |hex| hex.to_ascii_lowercase().parse::<Digest>());
-        match digest.map_err(|problem| Unsupported::new(format!("body_sha256: {problem}")))? {
+        match digest
+            .map_err(|problem| Problem::not_understood(format!("body_sha256: {problem}")))?
+        {
             digest if (digest == empty) == (self.body_bytes == 0) => Ok(digest),
-            _ => Err(Unsupported::new(
+            _ => Err(Problem::not_understood(
                 "body_sha256 and body_bytes disagree on whether there is a body",
             )),
         }

@@ -2,16 +2,17 @@
 //! the caller's retry brings the bytes again.
 
 use std::collections::HashMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use futures_util::StreamExt;
-use gate_core::ledger::{LedgerError, Outcome, Unsettled};
+use gate_core::ledger::{Ledger, LedgerError, Outcome, Unsettled};
 use gate_core::record::{Answer, EffectState};
 use gate_core::{Action, Clock, SystemClock, Timestamp};
 
-use super::Gate;
-use crate::azure;
-use crate::upstream::Finding;
+use crate::config::Config;
+use crate::destination::{Destination, Destinations, Finding};
+use crate::service::metrics::GateMetrics;
 
 const TICK: Duration = Duration::from_millis(500);
 const PAGE: u64 = 256;
@@ -20,9 +21,25 @@ const MAX_PAUSE: Duration = Duration::from_secs(60);
 /// An outcome that cannot be read back for this long is `unresolved`.
 const GIVE_UP: Duration = Duration::from_secs(3600);
 
-impl Gate {
+pub struct Reconciler {
+    ledger: Arc<Ledger>,
+    destinations: Arc<Destinations>,
+    metrics: Arc<GateMetrics>,
+    settle_after: Duration,
+}
+
+impl Reconciler {
+    pub fn new(
+        config: &Config,
+        ledger: Arc<Ledger>,
+        destinations: Arc<Destinations>,
+        metrics: Arc<GateMetrics>,
+    ) -> Self {
+        Self { ledger, destinations, metrics, settle_after: config.recovery.settle_after.0 }
+    }
+
     /// Runs until it is dropped.
-    pub async fn reconcile_forever(&self) {
+    pub async fn run(&self) {
         let (mut next_tries, started) = (HashMap::new(), SystemClock.now());
         loop {
             tokio::time::sleep(TICK).await;
@@ -64,7 +81,8 @@ impl Gate {
         let waited = SystemClock.now().since(last.at);
         let later = |pause: Duration| Ok(Some((last.seq, Instant::now() + pause)));
         let pending = last.state == EffectState::Pending;
-        if azure::changes_nothing_unanswered(action) {
+        let destination = self.destinations.of(action);
+        if destination.changes_nothing_unanswered(action) {
             let why = "it changes nothing stored; whether its caller got an answer is not known";
             let outcome = pending.then(|| Outcome::untold(EffectState::NotApplied, why));
             if !self.ledger.settle(&unsettled, outcome, false).await? {
@@ -75,7 +93,7 @@ impl Gate {
             }
             return Ok(None);
         }
-        let finding = match self.find_unsettled(&unsettled).await {
+        let finding = match find_unsettled(&self.ledger, destination, &unsettled).await {
             Ok(finding) => finding,
             // While this gate was down, it was not trying.
             Err(_) if waited.min(SystemClock.now().since(started)) < GIVE_UP => {
@@ -87,7 +105,7 @@ impl Gate {
             }
         };
         // A stalled write may yet land, so its absence proves nothing at first.
-        let grace = self.config.recovery.settle_after.0.saturating_sub(waited);
+        let grace = self.settle_after.saturating_sub(waited);
         let overwritten = matches!(finding, Finding::Differs { .. });
         // A write that was answered keeps its answer, whatever is found.
         let answered = last.answer.clone().filter(|_| !pending);
@@ -130,63 +148,67 @@ impl Gate {
         }
         Ok(None)
     }
+}
 
-    /// Reads back, and does not mistake another admission's identical write for this one's.
-    pub(super) async fn find(
-        &self,
-        action: &Action,
-        receipt: Option<u64>,
-        admitted_at: Timestamp,
-    ) -> Result<Finding, String> {
-        let finding = self.upstream.read_back(action, admitted_at).await?;
-        self.rule_out_rivals(finding, action, receipt).await
+/// Reads back, and does not mistake another admission's identical write for this one's.
+pub(super) async fn find(
+    ledger: &Ledger,
+    destination: &Destination,
+    action: &Action,
+    receipt: Option<u64>,
+    admitted_at: Timestamp,
+) -> Result<Finding, String> {
+    let finding = destination.read_back(action, admitted_at).await?;
+    rule_out_rivals(ledger, destination, finding, action, receipt).await
+}
+
+/// As [`find`]. The ETag that a write was answered with is no rival's, which spares
+/// most verifications the search through recent admissions.
+async fn find_unsettled(
+    ledger: &Ledger,
+    destination: &Destination,
+    unsettled: &Unsettled,
+) -> Result<Finding, String> {
+    let Unsettled { receipt, action, admitted_at, last, .. } = unsettled;
+    let finding = destination.read_back(action, *admitted_at).await?;
+    let own = last
+        .answer
+        .as_ref()
+        .filter(|_| last.state == EffectState::Delivered)
+        .and_then(Answer::etag);
+    match &finding {
+        Finding::Applied(found) if own.is_some() && found.etag() == own => Ok(finding),
+        _ => rule_out_rivals(ledger, destination, finding, action, Some(*receipt)).await,
     }
+}
 
-    /// As [`find`](Self::find). The ETag that a write was answered with is no rival's, which spares
-    /// most verifications the search through recent admissions.
-    async fn find_unsettled(&self, unsettled: &Unsettled) -> Result<Finding, String> {
-        let Unsettled { receipt, action, admitted_at, last, .. } = unsettled;
-        let finding = self.upstream.read_back(action, *admitted_at).await?;
-        let own = last
-            .answer
-            .as_ref()
-            .filter(|_| last.state == EffectState::Delivered)
-            .and_then(Answer::etag);
-        match &finding {
-            Finding::Applied(found) if own.is_some() && found.etag() == own => Ok(finding),
-            _ => self.rule_out_rivals(finding, action, Some(*receipt)).await,
+async fn rule_out_rivals(
+    ledger: &Ledger,
+    destination: &Destination,
+    finding: Finding,
+    action: &Action,
+    receipt: Option<u64>,
+) -> Result<Finding, String> {
+    let (etag, receipt) = match (&finding, receipt) {
+        (Finding::Applied(answer), Some(receipt)) => (answer.etag(), receipt),
+        (Finding::Differs { etag }, Some(receipt)) => (etag.as_deref(), receipt),
+        _ => return Ok(finding),
+    };
+    let rivals = ledger
+        .read(move |reader| reader.rivals(receipt))
+        .await
+        .map_err(|error| error.to_string())?;
+    let mut etags =
+        rivals.iter().filter_map(|(_, outcome)| outcome.as_ref()?.answer.as_ref()?.etag());
+    let in_doubt =
+        rivals.iter().any(|(state, _)| !state.is_settled() || *state == EffectState::Unresolved);
+    Ok(match finding {
+        _ if etags.any(|other| Some(other) == etag) => {
+            Finding::Absent("what is stored was written by another admission")
         }
-    }
-
-    async fn rule_out_rivals(
-        &self,
-        finding: Finding,
-        action: &Action,
-        receipt: Option<u64>,
-    ) -> Result<Finding, String> {
-        let (etag, receipt) = match (&finding, receipt) {
-            (Finding::Applied(answer), Some(receipt)) => (answer.etag(), receipt),
-            (Finding::Differs { etag }, Some(receipt)) => (etag.as_deref(), receipt),
-            _ => return Ok(finding),
-        };
-        let rivals = self
-            .ledger
-            .read(move |reader| reader.rivals(receipt))
-            .await
-            .map_err(|error| error.to_string())?;
-        let mut etags =
-            rivals.iter().filter_map(|(_, outcome)| outcome.as_ref()?.answer.as_ref()?.etag());
-        let in_doubt = rivals
-            .iter()
-            .any(|(state, _)| !state.is_settled() || *state == EffectState::Unresolved);
-        Ok(match finding {
-            _ if etags.any(|other| Some(other) == etag) => {
-                Finding::Absent("what is stored was written by another admission")
-            }
-            Finding::Applied(_) if in_doubt && azure::has_one_winner(action) => {
-                Finding::Unknown("another admission in doubt may have been the one that won")
-            }
-            finding => finding,
-        })
-    }
+        Finding::Applied(_) if in_doubt && destination.has_one_winner(action) => {
+            Finding::Unknown("another admission in doubt may have been the one that won")
+        }
+        finding => finding,
+    })
 }

@@ -1,15 +1,26 @@
 //! Every decision gets one log line and one count, here.
 
-use gate_core::ledger::{Attempt, Effect, Offer, Ruling};
+use std::sync::Arc;
+
+use gate_core::ledger::{Attempt, Effect, Ledger, Offer, Ruling};
 use gate_core::record::{PassSource, RequestNote};
 use gate_core::{Action, Reason, Verdict};
 
-use super::reply::Reply;
-use super::{Call, Gate};
-use crate::azure;
-use crate::problem::Problem;
+use super::Call;
+use crate::destination::Destination;
+use crate::service::metrics::GateMetrics;
+use crate::wire::{Problem, Reply};
 
-impl Gate {
+pub struct Recorder {
+    ledger: Arc<Ledger>,
+    metrics: Arc<GateMetrics>,
+}
+
+impl Recorder {
+    pub(super) fn new(ledger: Arc<Ledger>, metrics: Arc<GateMetrics>) -> Self {
+        Self { ledger, metrics }
+    }
+
     pub(super) fn announce(
         &self,
         call: Call,
@@ -20,7 +31,7 @@ impl Gate {
         let (decision, reason, mode) = (
             verdict.reason.decision().as_str(),
             verdict.reason.as_str(),
-            self.config.mode.as_str(),
+            self.ledger.mode().as_str(),
         );
         let operation = action.map_or("unknown", |action| &action.operation);
         self.metrics.decisions.with_label_values(&[decision, reason, mode]).inc();
@@ -43,13 +54,12 @@ impl Gate {
     }
 
     /// Answers a request that ends before it has an action.
-    pub(super) async fn refuse(&self, call: Call<'_>, problem: Problem) -> Reply {
-        let Some(reason) = problem.reason else { return self.fail(&problem) };
+    pub async fn refuse(&self, call: Call<'_>, problem: Problem) -> Reply {
+        let Some(reason) = problem.reason else { return self.fail(call.destination, &problem) };
         let verdict = Verdict::new(reason, &*problem.detail);
         // Overload is refused without a receipt, since writing one is more load.
-        let action = (reason != Reason::Overloaded)
-            .then(|| azure::placeholder(call.head, call.addressing).ok())
-            .flatten();
+        let action =
+            (reason != Reason::Overloaded).then(|| call.destination.placeholder(call)).flatten();
         let receipt = match &action {
             Some(action) => {
                 self.record_refusal(call, action, &verdict, RequestNote::default()).await
@@ -57,12 +67,26 @@ impl Gate {
             None => None,
         };
         self.announce(call, action.as_ref(), &verdict, receipt);
-        Reply::problem(&Problem { detail: verdict.detail, ..problem }, receipt, None)
+        call.destination
+            .refusal(&Problem { detail: verdict.detail, ..problem }, receipt, None)
             .decided(reason, receipt)
     }
 
+    /// Records and answers the refusal of an action that was never offered to the ledger.
+    pub async fn deny(
+        &self,
+        call: Call<'_>,
+        action: &Action,
+        verdict: &Verdict,
+        note: RequestNote,
+    ) -> Reply {
+        let receipt = self.record_refusal(call, action, verdict, note).await;
+        self.announce(call, Some(action), verdict, receipt);
+        call.refusal(verdict, receipt)
+    }
+
     /// Writes the receipt of a refusal after which nothing is sent, if the ledger can.
-    pub(super) async fn record_refusal(
+    async fn record_refusal(
         &self,
         call: Call<'_>,
         action: &Action,
@@ -87,12 +111,14 @@ impl Gate {
     }
 
     /// Answers a request that gets no verdict, or has no known holder to give one to.
-    pub(super) fn fail(&self, problem: &Problem) -> Reply {
+    pub fn fail(&self, destination: &Destination, problem: &Problem) -> Reply {
         self.metrics.failures.with_label_values(&[&problem.code]).inc();
         tracing::warn!(code = &*problem.code, detail = problem.detail, "request failed");
         problem
             .reason
             .into_iter()
-            .fold(Reply::problem(problem, None, None), |reply, reason| reply.decided(reason, None))
+            .fold(destination.refusal(problem, None, None), |reply, reason| {
+                reply.decided(reason, None)
+            })
     }
 }

@@ -12,9 +12,9 @@ use pingora_core::protocols::Stream;
 use x509_parser::extensions::GeneralName;
 
 use self::service_account::{NO_KEYS, ServiceAccounts};
-use crate::azure::Head;
 use crate::config::{Config, IdentityConfig};
-use crate::problem::Problem;
+use crate::wire::Head;
+use crate::wire::Problem;
 
 pub enum Identity {
     /// A sidecar: whoever shares the pod is the holder.

@@ -13,7 +13,7 @@ use serde::Deserialize;
 
 use super::{Proof, workload};
 use crate::config::{ServiceAccountConfig, Source};
-use crate::tls;
+use crate::wire::tls;
 
 /// Keys are fetched this often, so that a removed one stops working.
 const MAX_AGE: Duration = Duration::from_secs(60);

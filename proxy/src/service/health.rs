@@ -1,22 +1,44 @@
 //! What the gate reports about itself, and its periodic chores.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use futures_util::future::join_all;
+use gate_core::ledger::Ledger;
 use gate_core::record::Mode;
 use gate_core::{Clock, SystemClock};
 
-use super::Gate;
-use crate::admin::Observable;
-use crate::metrics::{raise, set};
+use super::admin::Observable;
+use super::metrics::{GateMetrics, IssuerMetrics, raise, set};
+use crate::authority::{IssuerLink, lease_remaining};
+use crate::config::Config;
+use crate::destination::{Destination, Destinations};
+use crate::gate::Reconciler;
+use crate::spool::{Budget, Spool};
 
 const TICK: Duration = Duration::from_millis(500);
 const PRUNE_EVERY: Duration = Duration::from_secs(600);
 
-impl Gate {
+/// A running gate, as its operator sees it.
+pub(super) struct Health {
+    pub config: Config,
+    pub ledger: Arc<Ledger>,
+    pub issuer: Arc<IssuerLink>,
+    pub destinations: Arc<Destinations>,
+    pub spool: Arc<Spool>,
+    pub in_flight: Arc<Budget>,
+    pub metrics: Arc<GateMetrics>,
+    pub issuer_metrics: Option<IssuerMetrics>,
+    pub stopping: AtomicBool,
+}
+
+impl Health {
     /// Runs until it is dropped. Each chore has its own loop, so a slow one delays no other.
     pub async fn keep_house(&self) {
         let sweep = every(TICK, || async {
-            self.spool.expire_stages();
+            self.destinations.all().into_iter().for_each(Destination::sweep);
             // A failure shows as the ledger's fault.
             let _ = self.ledger.sweep().await;
         });
@@ -28,20 +50,25 @@ impl Gate {
                 Err(error) => tracing::warn!(%error, "cannot prune"),
             }
         });
+        let reconciler = Reconciler::new(
+            &self.config,
+            self.ledger.clone(),
+            self.destinations.clone(),
+            self.metrics.clone(),
+        );
         tokio::join!(
             sweep,
             prune,
-            every(TICK, || self.upstream.upkeep()),
-            self.authority.follow(),
-            self.reconcile_forever()
+            every(TICK, || async {
+                drop(join_all(self.destinations.all().map(Destination::upkeep)).await)
+            }),
+            self.issuer.follow(),
+            reconciler.run()
         );
     }
 
-    pub(super) fn lease_remaining(&self) -> Duration {
-        let status = self.ledger.status();
-        status.snapshot.as_ref().map_or(Duration::ZERO, |snapshot| {
-            snapshot.lease_until.since(status.now.max(SystemClock.now()))
-        })
+    fn credentials(&self) -> impl Iterator<Item = (&str, bool)> {
+        self.destinations.all().into_iter().flat_map(Destination::credentials)
     }
 
     async fn read_ledger_metrics(&self) -> Option<()> {
@@ -85,18 +112,18 @@ impl Gate {
     }
 }
 
-impl Observable for Gate {
+impl Observable for Health {
     fn pending(&self) -> Vec<String> {
-        let lacking = self.upstream.credential_states().filter(|(_, usable)| !usable);
+        let lacking = self.credentials().filter(|(_, usable)| !usable);
         let mut pending: Vec<_> =
             lacking.map(|(account, _)| format!("no usable credential for {account}")).collect();
-        pending.extend(self.spool.is_stopping().then(|| "shutting down".to_owned()));
+        pending.extend(self.stopping.load(Relaxed).then(|| "shutting down".to_owned()));
         // Shadow mode forwards whatever the state of ledger and issuer.
         if self.config.mode == Mode::Enforce {
             pending.extend(self.ledger.fault().map(|error| error.to_string()));
             pending.extend(self.ledger.status().fenced.clone());
             pending.extend(
-                self.lease_remaining()
+                lease_remaining(&self.ledger)
                     .is_zero()
                     .then(|| "no snapshot from the issuer is within its lease".to_owned()),
             );
@@ -109,13 +136,16 @@ impl Observable for Gate {
         set(&metrics.in_flight, self.in_flight.used());
         set(&metrics.spool.with_label_values(&["memory"]), memory);
         set(&metrics.spool.with_label_values(&["disk"]), disk);
-        set(&metrics.staged_blocks, self.spool.count_staged());
+        set(
+            &metrics.staged_blocks,
+            self.destinations.all().map(Destination::staged_parts).iter().sum(),
+        );
         metrics.ready.set(self.pending().is_empty().into());
         metrics.ledger_writable.set(self.ledger.fault().is_none().into());
         metrics.ledger_fenced.set(self.ledger.status().fenced.is_some().into());
-        metrics.issuer_connected.set(self.authority.is_connected().into());
-        metrics.lease.set(self.lease_remaining().as_secs_f64());
-        for (account, usable) in self.upstream.credential_states() {
+        metrics.issuer_connected.set(self.issuer.is_connected().into());
+        metrics.lease.set(lease_remaining(&self.ledger).as_secs_f64());
+        for (account, usable) in self.credentials() {
             metrics.credential_available.with_label_values(&[account]).set(usable.into());
         }
         // A scrape must succeed while the ledger is down, since that is when it is needed.

@@ -10,8 +10,8 @@ use issuer::policy::Policy;
 use issuer::{Issuer, Settings, Store, Token, Webhook};
 
 use crate::config::{ConsoleConfig, Problems, ReviewConfig, Source};
-use crate::net::{self, Drain};
-use crate::tls::{self, Acceptor};
+use crate::wire::net::{self, Drain};
+use crate::wire::tls::{self, Acceptor};
 
 /// An issuer's files, read and found sound.
 pub struct Hosted {

@@ -7,13 +7,13 @@ use gate_core::{Clock, SystemClock};
 use issuer::api::GateAccess;
 use issuer::{Issuer, Store, Token};
 
-use crate::admin::{self, Observable};
 use crate::config::{ConfigErrors, ServiceConfig};
-use crate::hosted::Hosted;
-use crate::logging::Logs;
-use crate::metrics::{Exporter, IssuerMetrics};
-use crate::net::{self, Drain};
-use crate::tls::Acceptor;
+use crate::service::admin::{self, Observable};
+use crate::service::hosted::Hosted;
+use crate::service::logging::Logs;
+use crate::service::metrics::{Exporter, IssuerMetrics};
+use crate::wire::net::{self, Drain};
+use crate::wire::tls::Acceptor;
 
 const DRAIN_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -72,7 +72,7 @@ impl Observable for Service {
 pub fn serve(config: &ServiceConfig) -> anyhow::Result<()> {
     let Inputs { hosted, tls, gates } = Inputs::load(config)?;
     let _logs = Logs::start()?;
-    let runtime = crate::run::runtime()?;
+    let runtime = crate::service::run::runtime()?;
     let served = runtime.block_on(async {
         let (terminated, drain) = (net::termination()?, Drain::default());
         let api = net::bind("listen.api", config.listen.api)?;

@@ -12,7 +12,7 @@ use prometheus::{
     Registry, Result,
 };
 
-use crate::logging::Logs;
+use crate::service::logging::Logs;
 
 const SECONDS: [f64; 17] = [
     0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0, 2.5,

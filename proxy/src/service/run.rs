@@ -2,28 +2,32 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, ensure};
+use futures_util::future::join_all;
 use gate_core::record::Mode;
 use gate_core::{Bindings, Digest, PublicKey, Purpose, SystemClock, Trust, TrustedIssuer};
 use issuer::Store;
 use tokio::runtime::Runtime;
 use tokio::time::timeout;
 
-use crate::admin;
-use crate::authority::{Authority, IssuerLink, Remote};
+use super::admin;
+use super::health::Health;
+use super::hosted::Hosted;
+use super::logging::Logs;
+use super::metrics::{Exporter, GateMetrics, IssuerMetrics};
+use super::state::State;
+use crate::authority::{IssuerAt, IssuerLink, Remote};
 use crate::config::{Config, ConfigErrors, IdentityConfig, Problems};
-use crate::gate::{Egress, Gate, HeadReader};
-use crate::hosted::Hosted;
+use crate::destination::{Destination, Destinations, Tools, Upstreams};
+use crate::egress::{self, Egress, Interception};
+use crate::gate::{Entrance, Gate, Server};
 use crate::identity::Identity;
-use crate::logging::Logs;
-use crate::metrics::{Exporter, GateMetrics, IssuerMetrics};
-use crate::net::{self, Drain};
 use crate::spool::{Budget, Share, Spool};
-use crate::state::State;
-use crate::tls::Acceptor;
-use crate::upstream::Upstream;
+use crate::wire::net::{self, Drain};
+use crate::wire::tls::Acceptor;
 
 /// How long start-up and shutdown wait for the issuer before they go on without it.
 const ISSUER_PATIENCE: Duration = Duration::from_secs(2);
@@ -31,7 +35,7 @@ const ISSUER_PATIENCE: Duration = Duration::from_secs(2);
 /// Everything that a gate's configuration points to, read and found sound. Loading it changes nothing.
 pub struct Inputs {
     pub issuer: IssuerInputs,
-    upstream: Upstream,
+    upstreams: Upstreams,
     identity: Identity,
     tls: Option<Acceptor>,
     outside_issuers: Vec<(String, TrustedIssuer)>,
@@ -46,7 +50,7 @@ impl Inputs {
     pub fn load(config: &Config) -> Result<Self, ConfigErrors> {
         let (source, state) = (&config.source, State::of(config));
         let mut problems = source.problems();
-        let upstream = Upstream::load(config, &mut problems);
+        let upstreams = Upstreams::load(config, &mut problems);
         let identity = problems.keep(
             if config.identity.is_some() { "identity" } else { "holder" },
             Identity::load(config),
@@ -82,11 +86,11 @@ impl Inputs {
             problems.keep("state_dir", state.gate_key());
         }
         if config.egress.ca.is_some() || state.ca_files().0.exists() {
-            problems.keep("egress.ca", Egress::load(config));
+            problems.keep("egress.ca", Interception::load(config));
         }
         problems.finish(issuer.zip(identity).map(|(issuer, identity)| Self {
             issuer,
-            upstream,
+            upstreams,
             identity,
             tls,
             outside_issuers,
@@ -150,11 +154,13 @@ fn serve(runtime: &Runtime, config: Config, inputs: Inputs) -> anyhow::Result<()
     let proxy = net::bind("listen.proxy", config.listen.proxy)?;
     let metrics =
         config.listen.metrics.map(|address| net::bind("listen.metrics", address)).transpose()?;
-    let gate = Arc::new(assemble(config, inputs)?);
+    let drain = Drain::default();
+    let (server, gate) = assemble(config, inputs, drain.clone())?;
+    let (server, gate) = (Arc::new(server), Arc::new(gate));
 
     runtime.block_on(async {
         // A ledger restored from an old copy is found out here, before its first request.
-        let _ = timeout(ISSUER_PATIENCE, gate.authority.sync(false)).await;
+        let _ = timeout(ISSUER_PATIENCE, gate.issuer.sync(false)).await;
         let chores = tokio::spawn({
             let gate = gate.clone();
             async move { gate.keep_house().await }
@@ -169,19 +175,20 @@ fn serve(runtime: &Runtime, config: Config, inputs: Inputs) -> anyhow::Result<()
             // Not drained with the rest, so that /readyz can say that the gate is shutting down.
             Drain::default().serve(listener, None, admin::router(gate.clone()));
         }
-        let (serving, limit) = (gate.clone(), gate.config.limits.connections as usize);
-        gate.drain.accept(proxy, limit, move |socket, within_limit| serving.clone().serve_connection(socket, within_limit));
+        let limit = gate.config.limits.connections as usize;
+        drain.accept(proxy, limit, move |socket, within_limit| server.clone().serve_connection(socket, within_limit));
 
         terminated.await;
-        // Staged blocks end with this process, and their lists may come on new connections.
+        // An upload in parts would end with this process, and its rest may come on new connections.
         let (began, patience) = (Instant::now(), gate.config.limits.drain_timeout.0);
-        let _ = timeout(patience, gate.spool.finish_uploads()).await;
-        let cut_off = gate.drain.finish(patience.saturating_sub(began.elapsed())).await;
+        gate.stopping.store(true, Relaxed);
+        let _ = timeout(patience, join_all(gate.destinations.all().map(Destination::finish))).await;
+        let cut_off = drain.finish(patience.saturating_sub(began.elapsed())).await;
         chores.abort();
         let _ = timeout(ISSUER_PATIENCE, async {
             // Commits the last outcomes, so that the head that the issuer witnesses is the last.
             let _ = gate.ledger.sweep().await;
-            gate.authority.is_connected() && gate.authority.sync(false).await
+            gate.issuer.is_connected() && gate.issuer.sync(false).await
         })
         .await;
         tracing::info!(cut_off, "stopped");
@@ -191,8 +198,8 @@ fn serve(runtime: &Runtime, config: Config, inputs: Inputs) -> anyhow::Result<()
     Ok(())
 }
 
-fn assemble(config: Config, inputs: Inputs) -> anyhow::Result<Gate> {
-    let (state, drain) = (State::of(&config), Drain::default());
+fn assemble(config: Config, inputs: Inputs, drain: Drain) -> anyhow::Result<(Server, Health)> {
+    let state = State::of(&config);
     let exporter = Exporter::new("gate", config.mode.as_str())?;
     let starting = state.lock()?;
     let (link, issuer_metrics) = match inputs.issuer {
@@ -201,9 +208,9 @@ fn assemble(config: Config, inputs: Inputs) -> anyhow::Result<Gate> {
                 Store::open(&config.state_dir(), !state.is_in_use(), Arc::new(SystemClock))?,
                 &drain,
             )?;
-            (IssuerLink::Local(issuer.clone()), Some(IssuerMetrics::new(&exporter, issuer)?))
+            (IssuerAt::Local(issuer.clone()), Some(IssuerMetrics::new(&exporter, issuer)?))
         }
-        IssuerInputs::Remote(remote) => (IssuerLink::Remote(remote), None),
+        IssuerInputs::Remote(remote) => (IssuerAt::Remote(remote), None),
     };
     let trust = Arc::new(Trust::default());
     for (id, issuer) in inputs.outside_issuers {
@@ -215,29 +222,46 @@ fn assemble(config: Config, inputs: Inputs) -> anyhow::Result<Gate> {
     state.publish_key()?;
     drop(starting);
 
-    let egress = Egress::load(&config)?;
+    let shared = config.identity.is_some();
+    let spool = Arc::new(Spool::new(state.spool_dir(), &config.limits, shared));
+    let in_flight =
+        Budget::new(config.limits.in_flight.into(), if shared { Share::Fair } else { Share::All });
+    let issuer = Arc::new(IssuerLink::new(link, ledger.clone(), trust));
+    let metrics = Arc::new(GateMetrics::new(exporter, config.mode)?);
+    let gate = Arc::new(Gate::new(&config, &ledger, &issuer, &metrics, &drain));
+    let secret = Digest::of(state.gate_key()?.sign(Purpose::Record, Digest::of("lease ids")));
+    let tools = Tools { gate: gate.clone(), ledger: ledger.clone(), spool: spool.clone(), secret };
+    let destinations = Arc::new(Destinations::new(&config, inputs.upstreams, &tools));
+    let egress = Egress::load(
+        &config,
+        egress::Uses {
+            destinations: destinations.clone(),
+            recorder: gate.recorder.clone(),
+            ledger: ledger.clone(),
+            spool: spool.clone(),
+            metrics: metrics.clone(),
+            drain: drain.clone(),
+        },
+    )?;
     if let Some(warning) = egress.warning() {
         tracing::warn!(warning, "a dfs name is not intercepted");
     }
-    let shared = config.identity.is_some();
-    let spool = Spool::new(state.spool_dir(), &config.limits, shared);
-    Ok(Gate {
-        identity: inputs.identity,
-        tls: inputs.tls,
-        egress,
-        heads: HeadReader::default(),
-        in_flight: Budget::new(
-            config.limits.in_flight.into(),
-            if shared { Share::Fair } else { Share::All },
-        ),
-        spool,
-        authority: Authority::new(link, ledger.clone(), trust),
-        ledger,
-        upstream: inputs.upstream,
-        metrics: GateMetrics::new(exporter, config.mode)?,
-        issuer_metrics,
-        drain,
-        lease_secret: Digest::of(state.gate_key()?.sign(Purpose::Record, Digest::of("lease ids"))),
-        config,
-    })
+    let (tls, identity) = (inputs.tls, inputs.identity);
+    let entrance = Entrance { tls, identity, egress, in_flight: in_flight.clone(), drain };
+    let server = Server::new(&config, entrance, &gate, spool.clone(), destinations.clone());
+    let stopping = false.into();
+    Ok((
+        server,
+        Health {
+            config,
+            ledger,
+            issuer,
+            destinations,
+            spool,
+            in_flight,
+            metrics,
+            issuer_metrics,
+            stopping,
+        },
+    ))
 }

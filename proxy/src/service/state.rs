@@ -9,9 +9,10 @@ use gate_core::files::{self, FileError};
 use gate_core::ledger::{self, Ledger, Location, PasswordSource, PostgresTarget, Reader};
 use gate_core::{SecretKey, SystemClock, Trust};
 
-use crate::certs::{CA_LIFETIME, Issued};
-use crate::config::{Config, with_data_lake_names};
-use crate::tls;
+use crate::config::Config;
+use crate::destination;
+use crate::egress::certs::{CA_LIFETIME, Issued};
+use crate::wire::tls;
 
 pub struct State<'a> {
     config: &'a Config,
@@ -79,14 +80,15 @@ impl<'a> State<'a> {
         files::create_private_dir(&spool)?;
         tempfile::tempfile_in(&spool).map_err(FileError::at(&spool))?;
 
-        let (hosts, (cert_file, key_file)) = (self.config.governed_hosts(), self.ca_files());
+        let (hosts, (cert_file, key_file)) =
+            (destination::governed_hosts(self.config), self.ca_files());
         if !hosts.is_empty() && self.config.egress.ca.is_none() && !cert_file.exists() {
             ensure!(
                 !key_file.exists(),
                 "{} is missing beside its key; restore it, or remove both",
                 cert_file.display()
             );
-            Issued::authority(&with_data_lake_names(&hosts), CA_LIFETIME)?
+            Issued::authority(&destination::with_side_names(&hosts), CA_LIFETIME)?
                 .store(&cert_file, &key_file)?;
         }
         Ok(())

@@ -7,7 +7,7 @@ use gate_core::Holder;
 
 use super::body::Medium;
 use super::{CHUNK, Content, Spool, blocking, disk_failed};
-use crate::problem::Problem;
+use crate::wire::Problem;
 
 impl Spool {
     /// Writes `parts` to the disk, one after another.

@@ -15,7 +15,7 @@ use tokio::time::timeout;
 
 use super::{Buffers, CHUNK, LARGE_CHUNK, Reservation, Turn, Unit, blocking, disk_failed};
 use crate::config::Size;
-use crate::problem::Problem;
+use crate::wire::Problem;
 
 /// How much of a body is copied, to be written along with its head.
 const WITH_HEAD: usize = 32 << 10;

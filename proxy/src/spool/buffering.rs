@@ -9,14 +9,15 @@ use gate_core::Holder;
 use tokio::task::JoinHandle;
 
 use super::body::{Medium, SpoolFile};
-use super::{Body, CHUNK, Content, LARGE_CHUNK, Reservation, Spool, Unit, disk_failed};
-use crate::azure::{Checksums, Hasher};
-use crate::problem::Problem;
+use super::hasher::Hasher;
+use super::{Body, CHUNK, Check, Content, LARGE_CHUNK, Reservation, Spool, Unit, disk_failed};
+use crate::wire::Problem;
 
 pub struct Buffering<'a> {
     spool: &'a Spool,
     holder: &'a Holder,
-    checksums: Checksums,
+    /// Here unless a write to the disk has it.
+    hasher: Hasher,
     /// The declared length, or zero.
     expected: u64,
     size: u64,
@@ -34,8 +35,6 @@ enum Sink {
 struct Disk {
     spooled: Arc<SpoolFile>,
     writing: Option<JoinHandle<io::Result<Written>>>,
-    /// Here between writes, if the last one has been waited for.
-    hasher: Option<Box<Hasher>>,
     /// The size of its two buffers.
     unit: Unit,
 }
@@ -49,7 +48,7 @@ impl Spool {
         &'a self,
         holder: &'a Holder,
         length: Option<u64>,
-        checksums: Checksums,
+        check: Option<Box<dyn Check>>,
     ) -> Result<Buffering<'a>, Problem> {
         let expected = length.unwrap_or(0);
         self.check_size(expected)?;
@@ -61,7 +60,7 @@ impl Spool {
         Ok(Buffering {
             spool: self,
             holder,
-            checksums,
+            hasher: Hasher::new(check),
             expected,
             size: 0,
             pending: Vec::new(),
@@ -80,7 +79,7 @@ impl Spool {
             Some(length) if length < LARGE_CHUNK as u64 => CHUNK.min(length as usize),
             _ => LARGE_CHUNK,
         };
-        Ok(Disk { spooled, writing: None, hasher: None, unit: self.buffers.unit(wanted, 2) })
+        Ok(Disk { spooled, writing: None, unit: self.buffers.unit(wanted, 2) })
     }
 }
 
@@ -107,8 +106,8 @@ impl Buffering<'_> {
             }
             let mut disk = spool.disk_sink(self.holder, self.size, None).await?;
             // What is in memory keeps its reservation until it is written.
-            disk.write(&mut self.pending, before, &self.checksums).await?;
-            disk.hasher = Some(disk.written(&self.checksums).await?.0.into());
+            disk.write(&mut self.pending, before, &mut self.hasher).await?;
+            (self.hasher, _) = disk.written(&mut self.hasher).await?;
             self.sink = Sink::Disk(disk);
         }
         let Sink::Disk(disk) = &mut self.sink else { return Ok(()) };
@@ -122,7 +121,7 @@ impl Buffering<'_> {
             rest = later;
             if now.len() == space {
                 let end = self.size - rest.len() as u64;
-                disk.write(&mut self.pending, end, &self.checksums).await?;
+                disk.write(&mut self.pending, end, &mut self.hasher).await?;
             }
         }
         Ok(())
@@ -131,7 +130,7 @@ impl Buffering<'_> {
     pub async fn finish(mut self) -> Result<Body, Problem> {
         let (medium, hasher) = match self.sink {
             Sink::Memory(space) => {
-                let mut hasher = Hasher::new(self.checksums);
+                let mut hasher = self.hasher;
                 hasher.update(&self.pending);
                 (
                     Medium::Memory { bytes: self.pending.into(), _space: Some(Arc::new(space)) },
@@ -139,18 +138,13 @@ impl Buffering<'_> {
                 )
             }
             Sink::Disk(mut disk) => {
-                disk.write(&mut self.pending, self.size, &self.checksums).await?;
-                let (hasher, _) = disk.written(&self.checksums).await?;
+                disk.write(&mut self.pending, self.size, &mut self.hasher).await?;
+                let (hasher, _) = disk.written(&mut self.hasher).await?;
                 (Medium::File(disk.spooled, std::iter::once(0..self.size).collect()), hasher)
             }
         };
-        match hasher.finish() {
-            (sha256, None) => Ok(Body { content: Content(medium), sha256 }),
-            (_, Some(code)) => {
-                let detail = "the content does not match the checksum that came with it";
-                Err(Problem::unsupported(400, code, detail))
-            }
-        }
+        let (sha256, checked) = hasher.finish();
+        checked.map(|()| Body { content: Content(medium), sha256 })
     }
 }
 
@@ -160,9 +154,9 @@ impl Disk {
         &mut self,
         pending: &mut Vec<u8>,
         end: u64,
-        checksums: &Checksums,
+        idle: &mut Hasher,
     ) -> Result<(), Problem> {
-        let (mut hasher, spare) = self.written(checksums).await?;
+        let (mut hasher, spare) = self.written(idle).await?;
         let (file, mut chunk) = (self.spooled.file.clone(), mem::replace(pending, spare));
         self.writing = Some(tokio::task::spawn_blocking(move || {
             hasher.update(&chunk);
@@ -174,14 +168,10 @@ impl Disk {
     }
 
     /// Waits for the write that is running.
-    async fn written(&mut self, checksums: &Checksums) -> Result<Written, Problem> {
+    async fn written(&mut self, idle: &mut Hasher) -> Result<Written, Problem> {
         match self.writing.take() {
             Some(write) => write.await.map_err(io::Error::other).flatten().map_err(disk_failed),
-            None => {
-                let hasher =
-                    self.hasher.take().map_or_else(|| Hasher::new(checksums.clone()), |kept| *kept);
-                Ok((hasher, Vec::new()))
-            }
+            None => Ok((mem::take(idle), Vec::new())),
         }
     }
 }

@@ -11,7 +11,7 @@ use gate_core::Holder;
 use super::room::{Room, Turn};
 use super::{Budget, Reservation, Share};
 use crate::config::{Limits, Size};
-use crate::problem::Problem;
+use crate::wire::Problem;
 
 /// A head up to this size needs no room.
 pub const SMALL_HEAD: usize = 8 << 10;

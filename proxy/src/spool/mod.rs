@@ -5,9 +5,10 @@ mod body;
 mod budget;
 mod buffering;
 mod buffers;
+mod hasher;
 mod memory;
+mod parts;
 mod room;
-mod staging;
 
 use std::io;
 use std::path::PathBuf;
@@ -20,12 +21,12 @@ use self::body::SpoolFile;
 pub use self::body::{Body, Content};
 pub use self::budget::{Budget, Exceeded, Reservation, Share};
 use self::buffers::{Buffers, CHUNK, LARGE_CHUNK, Unit};
+pub use self::hasher::Check;
 pub use self::memory::{HEAD_COPIES, Memory, SMALL_HEAD};
+pub use self::parts::PartsFile;
 pub use self::room::{Turn, no_room};
-use self::staging::Staging;
-pub use self::staging::{Block, BlockList, Ending, StageKey};
 use crate::config::{Limits, Size};
-use crate::problem::Problem;
+use crate::wire::Problem;
 
 pub struct Spool {
     dir: PathBuf,
@@ -35,7 +36,8 @@ pub struct Spool {
     small_bodies: Arc<Budget>,
     disk: Arc<Budget>,
     buffers: Buffers,
-    staging: Staging,
+    /// Each drops what its owner keeps only in case it is wanted again.
+    evictors: Mutex<Vec<Box<dyn Fn() + Send>>>,
 }
 
 impl Spool {
@@ -54,7 +56,7 @@ impl Spool {
             small_bodies,
             disk,
             buffers: Buffers::new(),
-            staging: Staging::new(limits),
+            evictors: Mutex::default(),
         }
     }
 
@@ -70,7 +72,7 @@ impl Spool {
         self.check_upload("the body", size)
     }
 
-    /// Refuses content that the gate could not hold, in one body or in blocks.
+    /// Refuses content that the gate could not hold, in one body or in parts.
     pub fn check_upload(&self, what: &str, size: u64) -> Result<(), Problem> {
         let on_disk = |limit| Some(limit).filter(|_| size > self.limits.memory_per_body.0);
         let bounds = [
@@ -96,18 +98,31 @@ impl Spool {
     }
 
     fn grow_file(&self, spooled: &SpoolFile, size: u64) -> Result<(), Problem> {
-        let grown = self.staging.making_room(|| spooled.space.lock().grow_to(size));
+        let grown = self.making_room(|| spooled.space.lock().grow_to(size));
         grown.map_err(|limit| self.full(limit))
     }
 
-    fn reserve_disk(&self, holder: &Holder, size: u64) -> Result<Reservation, Problem> {
+    pub fn reserve_disk(&self, holder: &Holder, size: u64) -> Result<Reservation, Problem> {
         // The ledger may be on this disk, and its reserve is not for bodies.
         if gate_core::reserve::Disk::of(&self.dir).is_ok_and(|disk| !disk.has_room_for_body(size)) {
             return Err(disk_failed(io::ErrorKind::StorageFull.into()));
         }
-        self.staging
-            .making_room(|| self.disk.reserve(holder, size))
-            .map_err(|limit| self.full(limit))
+        self.making_room(|| self.disk.reserve(holder, size)).map_err(|limit| self.full(limit))
+    }
+
+    /// Has `evict` called whenever the disk's room is used up.
+    pub fn when_full(&self, evict: impl Fn() + Send + 'static) {
+        self.evictors.lock().push(Box::new(evict));
+    }
+
+    fn making_room<T>(
+        &self,
+        mut reserve: impl FnMut() -> Result<T, Exceeded>,
+    ) -> Result<T, Exceeded> {
+        reserve().or_else(|_| {
+            self.evictors.lock().iter().for_each(|evict| evict());
+            reserve()
+        })
     }
 
     fn full(&self, limit: Exceeded) -> Problem {

@@ -10,7 +10,7 @@ use tokio::time::timeout;
 
 use super::budget::Agent;
 use crate::config::Span;
-use crate::problem::Problem;
+use crate::wire::Problem;
 
 /// A request queues for its agent's share first. So one agent's backlog is never ahead of another
 /// agent in the queue for the total.

@@ -12,22 +12,26 @@ use pingora_core::protocols::http::v1::server::HttpSession;
 use tokio::io::AsyncWriteExt;
 use tokio::time::timeout;
 
-use super::head;
-use super::reply::{Content, Reply};
-use crate::azure::{Checksums, Handling, Head, Operation, Unsupported, batch, blocks};
+use super::{Content, Head, Problem, Reply, head_reader};
 use crate::config::{Limits, Size, Span};
-use crate::problem::Problem;
-use crate::spool::{Body, Spool};
+use crate::spool::{Body, Check, Spool};
 
-/// How much of a listing is rewritten at a time. The rewriting holds two copies.
-const SCRUBBED_BYTES: usize = 16 << 10;
+/// How much of a stream is rewritten at a time. The rewriting holds two copies.
+const FILTERED_BYTES: usize = 16 << 10;
 /// An unread body up to this size is skipped, so that a refusal does not cost the connection.
-const SKIPPABLE_BYTES: u64 = 64 << 10;
+pub const SKIPPABLE_BYTES: u64 = 64 << 10;
 /// How long to go on reading from a client that is still sending when it has been refused.
 /// Closing at once would reset the connection, and could destroy the answer.
 const LINGER: Duration = Duration::from_secs(2);
 
-pub(super) struct Client {
+/// What a head says about its body.
+#[derive(Clone, Copy)]
+pub struct Framing {
+    pub length: Option<u64>,
+    pub chunked: bool,
+}
+
+pub struct Client {
     /// Boxed, since each future that takes a client by value holds a copy.
     session: Box<HttpSession>,
     patience: Span,
@@ -37,7 +41,7 @@ pub(super) struct Client {
 }
 
 impl Client {
-    pub(super) fn new(stream: Stream, limits: &Limits) -> Self {
+    pub fn new(stream: Stream, limits: &Limits) -> Self {
         let mut session = Box::new(HttpSession::new(stream));
         // Reads are timed here, as a whole and not one by one.
         session.set_read_timeout(None);
@@ -51,16 +55,16 @@ impl Client {
     }
 
     /// Takes up the request whose whole head is in `arrived`. Returns that head as it was sent.
-    pub(super) fn begin(&mut self, arrived: BytesMut) -> Result<Bytes, Problem> {
+    pub fn begin(&mut self, arrived: BytesMut) -> Result<Bytes, Problem> {
         self.session.set_pipelined_prefix(arrived);
         match tokio::task::unconstrained(self.session.read_request()).now_or_never() {
             Some(Ok(Some(_))) => Ok(self.session.get_headers_raw_bytes()),
-            _ => Err(head::malformed()),
+            _ => Err(head_reader::malformed()),
         }
     }
 
     /// Refuses a head that is too large, or whose body two servers could frame differently.
-    pub(super) fn check(&mut self, head: &Head, size: usize, limit: Size) -> Result<(), Problem> {
+    pub fn check(&mut self, head: &Head, size: usize, limit: Size) -> Result<(), Problem> {
         let [encodings, lengths] = ["transfer-encoding", "content-length"]
             .map(|name| head.values(name).collect::<Vec<_>>());
         let sound = match (&encodings[..], &lengths[..]) {
@@ -71,57 +75,30 @@ impl Client {
         };
         if !sound {
             self.broken = true;
-            return Err(Unsupported::new(
+            return Err(Problem::not_understood(
                 "the framing is ambiguous: send one Content-Length, or Transfer-Encoding: chunked",
-            )
-            .into());
+            ));
         }
         if size > limit.as_usize() {
-            return Err(head::too_large(limit));
-        }
-        Ok(())
-    }
-
-    /// Refuses from the head alone a body that `operation` could not take.
-    pub(super) fn check_length(&self, operation: &Operation) -> Result<(), Problem> {
-        let framed = self.declared_length().is_some()
-            || self.session.get_header(TRANSFER_ENCODING).is_some();
-        let limit = match operation.handling {
-            Handling::Content | Handling::StageBlock if !framed => {
-                return Err(Problem::unsupported(
-                    411,
-                    "MissingContentLengthHeader",
-                    "the request has no Content-Length",
-                ));
-            }
-            Handling::CommitBlocks => blocks::MAX_LIST_BYTES,
-            Handling::Batch => batch::MAX_BYTES,
-            Handling::Plain | Handling::CopyBlock
-                if self.declared_length() > Some(SKIPPABLE_BYTES) =>
-            {
-                0
-            }
-            _ => u64::MAX,
-        };
-        if self.declared_length() > Some(limit) {
-            return Err(Problem::too_large(
-                &format!("the body of {}", operation.title()),
-                Size(limit),
-                "fixed",
-            ));
+            return Err(head_reader::too_large(limit));
         }
         Ok(())
     }
 
     /// Reads past a body that is refused. Most clients see no answer before they have sent it all.
-    pub(super) async fn skip_body(&mut self) {
+    pub async fn skip_body(&mut self) {
         if !self.expects_continue() {
             let skipped = timeout(self.patience.0, self.session.drain_request_body()).await;
             self.broken = !matches!(skipped, Ok(Ok(())));
         }
     }
 
-    pub(super) fn declared_length(&self) -> Option<u64> {
+    pub fn framing(&self) -> Framing {
+        let chunked = self.session.get_header(TRANSFER_ENCODING).is_some();
+        Framing { length: self.declared_length(), chunked }
+    }
+
+    fn declared_length(&self) -> Option<u64> {
         self.session.get_header(CONTENT_LENGTH)?.to_str().ok()?.trim().parse().ok()
     }
 
@@ -130,13 +107,13 @@ impl Client {
     }
 
     /// Receives the whole body. Nothing of it goes anywhere until it is complete.
-    pub(super) async fn buffer(
+    pub async fn buffer(
         &mut self,
         spool: &Spool,
         holder: &Holder,
-        checksums: Checksums,
+        check: Option<Box<dyn Check>>,
     ) -> Result<Body, Problem> {
-        let mut buffering = spool.start(holder, self.declared_length(), checksums).await?;
+        let mut buffering = spool.start(holder, self.declared_length(), check).await?;
         if self.expects_continue() {
             let _ = timeout(self.patience.0, self.session.write_continue_response()).await;
         }
@@ -172,7 +149,7 @@ impl Client {
     }
 
     /// Whether the caller has hung up. Only to be asked once the body is in.
-    pub(super) fn is_gone(&mut self) -> bool {
+    pub fn is_gone(&mut self) -> bool {
         let Some(read) = tokio::task::unconstrained(self.session.idle()).now_or_never() else {
             return false;
         };
@@ -182,7 +159,7 @@ impl Client {
     }
 
     /// Sends `reply`. Returns whether it went out whole, and the connection if it can be used again.
-    pub(super) async fn answer(mut self, reply: Reply, keep_alive: bool) -> (bool, Option<Stream>) {
+    pub async fn answer(mut self, reply: Reply, keep_alive: bool) -> (bool, Option<Stream>) {
         let small = self.declared_length().is_some_and(|length| length <= SKIPPABLE_BYTES);
         if small && !self.broken && !self.expects_continue() && !self.session.is_body_done() {
             self.broken =
@@ -204,7 +181,7 @@ impl Client {
     }
 
     /// Answers a connection that gave no usable head, and closes it.
-    pub(super) async fn refuse_connection(self, reply: Reply) {
+    pub async fn refuse_connection(self, reply: Reply) {
         let mut stream = self.session.into_inner();
         if let Ok(Ok(())) =
             timeout(LINGER, stream.write_all(&reply.with("connection", "close").into_bytes())).await
@@ -214,7 +191,7 @@ impl Client {
     }
 
     /// The bare connection, for a tunnel, and the bytes that were read past the request.
-    pub(super) async fn into_stream(mut self) -> Option<(Stream, Bytes)> {
+    pub async fn into_stream(mut self) -> Option<(Stream, Bytes)> {
         // pingora gives those up only as the start of a pipelined request, on a connection that is
         // kept alive. What follows a CONNECT is no body, whatever its head says.
         for name in [http::header::CONNECTION, CONTENT_LENGTH, TRANSFER_ENCODING] {
@@ -235,7 +212,7 @@ impl Client {
         head.remove_header(&TRANSFER_ENCODING);
         let empty = matches!(&content, Content::Whole(bytes) if is_head || bytes.is_empty());
         if empty && head.status.as_u16() >= 400 {
-            // The C++ and .NET SDKs parse whatever is typed as XML, even if it is not there.
+            // Some SDKs parse whatever has a type, even if it is not there.
             head.remove_header(&CONTENT_TYPE);
         }
         match &content {
@@ -262,15 +239,15 @@ impl Client {
                 }
             }
             // If the upstream breaks off, so does the answer: it must not look complete.
-            Content::Streamed(mut body, mut scrubber) => loop {
+            Content::Streamed(mut body, mut filter) => loop {
                 let chunk = body.chunk().await.ok()?;
-                match (&mut scrubber, chunk.as_deref()) {
-                    (Some(scrubber), Some(chunk)) => {
-                        for part in chunk.chunks(SCRUBBED_BYTES) {
-                            self.write_chunk(&scrubber.push(Some(part)).ok()?).await?;
+                match (&mut filter, chunk.as_deref()) {
+                    (Some(filter), Some(chunk)) => {
+                        for part in chunk.chunks(FILTERED_BYTES) {
+                            self.write_chunk(&filter.push(Some(part)).ok()?).await?;
                         }
                     }
-                    (Some(scrubber), None) => self.write_chunk(&scrubber.push(None).ok()?).await?,
+                    (Some(filter), None) => self.write_chunk(&filter.push(None).ok()?).await?,
                     (None, chunk) => self.write_chunk(chunk.unwrap_or_default()).await?,
                 }
                 if chunk.is_none() {
@@ -288,15 +265,6 @@ impl Client {
         }
         Some(())
     }
-}
-
-/// Reads a head that pingora has accepted, keeping what it normalizes: case, order and repeats.
-pub(super) fn parse_head(raw: &[u8]) -> Option<Head<'_>> {
-    let mut headers = vec![httparse::EMPTY_HEADER; memchr::memchr_iter(b'\n', raw).count()];
-    let mut request = httparse::Request::new(&mut headers);
-    request.parse(raw).ok()?;
-    let headers = request.headers.iter().map(|header| (header.name, header.value)).collect();
-    Some(Head { method: request.method?, target: request.path?, headers })
 }
 
 async fn linger(mut stream: Stream) {

@@ -27,7 +27,7 @@ pub struct Failure {
 }
 
 impl Failure {
-    pub(super) fn unsent(cause: String) -> Self {
+    pub fn unsent(cause: String) -> Self {
         Self { cause, may_have_arrived: false, stale_connection: false }
     }
 
@@ -53,7 +53,7 @@ pub struct ResponseBody {
 }
 
 /// `head` is the request's head as it goes on the wire.
-pub(super) async fn exchange(
+pub async fn exchange(
     pool: &Arc<Pool>,
     (mut stream, reused): (Stream, bool),
     head: Vec<u8>,
@@ -104,11 +104,6 @@ async fn final_head(session: &mut HttpSession) -> Result<Box<ResponseHeader>, Er
 impl Response {
     pub fn status(&self) -> u16 {
         self.head.status.as_u16()
-    }
-
-    /// Whether the service says that it did not take the request up. Any other 5xx leaves doubt.
-    pub fn is_busy(&self) -> bool {
-        self.status() == 503 && self.header("x-ms-error-code") == Some("ServerBusy")
     }
 
     pub fn header(&self, name: &str) -> Option<&str> {

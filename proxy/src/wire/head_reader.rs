@@ -11,9 +11,8 @@ use tokio::io::AsyncReadExt;
 use tokio::sync::{Semaphore, SemaphorePermit};
 use tokio::time::{Instant, timeout, timeout_at};
 
-use crate::azure::Unsupported;
+use super::Problem;
 use crate::config::{Limits, Size};
-use crate::problem::Problem;
 use crate::spool::{SMALL_HEAD, no_room};
 
 /// pingora's own limit.
@@ -29,7 +28,7 @@ pub struct HeadReader {
 }
 
 /// A whole head, and perhaps the start of what follows it.
-pub(super) struct Arrived<'a> {
+pub struct Arrived<'a> {
     pub bytes: BytesMut,
     /// Set for a large head.
     pub place: Option<SemaphorePermit<'a>>,
@@ -43,7 +42,7 @@ impl Default for HeadReader {
 
 impl HeadReader {
     /// `None` if the connection has ended.
-    pub(super) async fn read(
+    pub async fn read(
         &self,
         stream: &mut Stream,
         limits: &Limits,
@@ -101,12 +100,13 @@ fn is_whole(bytes: &[u8]) -> Result<bool, Problem> {
 }
 
 /// Says no more, since a parser's own text can quote the request, with any credential in it.
-pub(super) fn malformed() -> Problem {
-    Unsupported::new("the request is not well-formed HTTP/1.1, or its framing or Host is ambiguous")
-        .into()
+pub fn malformed() -> Problem {
+    Problem::not_understood(
+        "the request is not well-formed HTTP/1.1, or its framing or Host is ambiguous",
+    )
 }
 
-pub(super) fn too_large(limit: Size) -> Problem {
+pub fn too_large(limit: Size) -> Problem {
     refusal(format!("the target and headers are larger than the limit of {limit} (limits.headers)"))
 }
 

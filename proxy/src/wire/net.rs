@@ -21,7 +21,7 @@ use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 use tokio_util::task::TaskTracker;
 
-use crate::tls::Acceptor;
+use crate::wire::tls::Acceptor;
 
 /// Connections past the limit that are accepted only to be told so.
 const REFUSALS: usize = 64;

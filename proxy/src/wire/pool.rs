@@ -18,13 +18,13 @@ use tokio::time::timeout;
 use tokio_rustls::TlsConnector;
 
 use crate::config::Endpoint;
-use crate::tls;
+use crate::wire::tls;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
 const MAX_IDLE_CONNECTIONS: usize = 256;
-pub(super) const MAX_IDLE: Duration = Duration::from_secs(30);
+pub const MAX_IDLE: Duration = Duration::from_secs(30);
 
-pub(super) struct Pool {
+pub struct Pool {
     pub endpoint: Endpoint,
     tls: Option<TlsConnector>,
     /// Oldest first.
@@ -32,7 +32,7 @@ pub(super) struct Pool {
 }
 
 impl Pool {
-    pub(super) fn new(endpoint: Endpoint, ca_file: Option<&Path>) -> anyhow::Result<Self> {
+    pub fn new(endpoint: Endpoint, ca_file: Option<&Path>) -> anyhow::Result<Self> {
         let tls = endpoint.tls.then(|| tls::client_config(ca_file)).transpose()?;
         Ok(Self {
             endpoint,
@@ -42,7 +42,7 @@ impl Pool {
     }
 
     /// An open connection that has been idle for less than `max_idle`.
-    pub(super) fn reuse(&self, max_idle: Duration) -> Option<Stream> {
+    pub fn reuse(&self, max_idle: Duration) -> Option<Stream> {
         loop {
             let (mut stream, _) =
                 self.idle.lock().pop_if(|(_, since)| since.elapsed() < max_idle)?;
@@ -53,18 +53,18 @@ impl Pool {
         }
     }
 
-    pub(super) fn release(&self, stream: Stream) {
+    pub fn release(&self, stream: Stream) {
         let mut idle = self.idle.lock();
         if idle.len() < MAX_IDLE_CONNECTIONS {
             idle.push((stream, Instant::now()));
         }
     }
 
-    pub(super) fn close_old(&self) {
+    pub fn close_old(&self) {
         self.idle.lock().retain(|(_, since)| since.elapsed() < MAX_IDLE);
     }
 
-    pub(super) async fn connect(&self) -> Result<Stream, String> {
+    pub async fn connect(&self) -> Result<Stream, String> {
         let Endpoint { host, port, .. } = &self.endpoint;
         let connect = async {
             let socket = TcpStream::connect((host.as_str(), *port))
@@ -84,7 +84,7 @@ impl Pool {
             .unwrap_or_else(|_| Err("connecting timed out".into()))
     }
 
-    pub(super) async fn addresses(&self) -> std::io::Result<Vec<SocketAddr>> {
+    pub async fn addresses(&self) -> std::io::Result<Vec<SocketAddr>> {
         Ok(tokio::net::lookup_host((self.endpoint.host.as_str(), self.endpoint.port))
             .await?
             .collect())

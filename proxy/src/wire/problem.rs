@@ -4,15 +4,13 @@ use std::borrow::Cow;
 
 use gate_core::{Reason, Verdict};
 
-use crate::azure::Unsupported;
-
 /// A detail may quote the request, and is then copied into the log, the receipt and the answer.
 const MAX_DETAIL: usize = 2048;
 
 #[derive(Clone, Debug)]
 pub struct Problem {
     pub status: u16,
-    /// Azure's own error code where a client could act on it.
+    /// The upstream's own error code where a client could act on it.
     pub code: Cow<'static, str>,
     /// Set if this counts as a verdict.
     pub reason: Option<Reason>,
@@ -36,6 +34,24 @@ impl Problem {
         Self { reason: Some(Reason::RequestUnsupported), ..Self::new(status, code, detail) }
     }
 
+    /// A request that the gate cannot make an action of.
+    pub fn not_understood(detail: impl Into<String>) -> Self {
+        Self { not_understood: true, ..Verdict::new(Reason::RequestUnsupported, detail).into() }
+    }
+
+    /// The cause and the next step, for a person or a model to read.
+    pub fn message(&self) -> String {
+        let detail = &self.detail;
+        match self.reason {
+            Some(reason) => format!(
+                "ZeroGate: {} ({reason}): {detail}. {}",
+                reason.decision(),
+                reason.next_step()
+            ),
+            None => format!("ZeroGate: {detail}."),
+        }
+    }
+
     pub fn too_large(what: &str, limit: impl std::fmt::Display, setting: &str) -> Self {
         Self::unsupported(
             413,
@@ -54,7 +70,7 @@ impl From<Verdict> for Problem {
         let status = match reason {
             Reason::RequestUnsupported => 400,
             Reason::LedgerUnavailable | Reason::Overloaded | Reason::IssuerUnavailable => 503,
-            // Never 202 or 409: the SDKs would report success, or that the blob exists.
+            // Never 202 or 409: SDKs would report success, or that the thing exists.
             _ => 403,
         };
         let mut code = String::from("ZeroGate");
@@ -62,12 +78,5 @@ impl From<Verdict> for Problem {
             code.extend([&word[..1].to_ascii_uppercase(), &word[1..]]);
         }
         Self { reason: Some(reason), ..Self::new(status, code, detail) }
-    }
-}
-
-impl From<Unsupported> for Problem {
-    fn from(Unsupported { detail, code }: Unsupported) -> Self {
-        let problem = Self::from(Verdict::new(Reason::RequestUnsupported, detail));
-        Self { code: code.map_or(problem.code, Cow::Borrowed), not_understood: true, ..problem }
     }
 }

@@ -6,7 +6,7 @@ use issuer::{Matches, Revocation, Store};
 use serde::Deserialize;
 
 use crate::config::Config;
-use crate::state::State;
+use crate::service::state::State;
 
 /// How far back the ledger is searched.
 const RECENT_RECORDS: u64 = 20_000;

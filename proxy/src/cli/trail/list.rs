@@ -12,7 +12,7 @@ use serde_json::{Map, Value};
 use crate::cli::ConfigFile;
 use crate::cli::output::Listing;
 use crate::config::AnyConfig;
-use crate::state::State;
+use crate::service::state::State;
 
 const LEDGER_FAILED: &str = "cannot read the ledger, which --issuer-only leaves out";
 

@@ -1,20 +1,19 @@
 //! Put Block List: one action and one receipt for all of its blocks.
 
-use gate_core::record::Mode;
+use gate_core::record::{Mode, RequestNote};
 use gate_core::{Reason, Verdict};
 use issuer::policy::Known;
 
-use super::blocks::{upload_key, with_sums};
+use super::blocks::{Blocks, upload_key, with_sums};
 use super::lists::Reading;
-use super::reply::Reply;
-use super::screen::is_final;
-use super::{Call, Gate, Gone};
-use crate::azure::blocks::{self, Entry, Layout, MAX_LIST_BYTES, Staged, StagedAs, Tag};
-use crate::azure::{Request, Unsupported};
+use super::protocol::blocks::{self, Entry, Layout, MAX_LIST_BYTES, Staged, StagedAs, Tag};
+use super::protocol::{Request, Unsupported};
+use super::staging::{self, BlockList, Ending, StageKey};
+use super::upstream::{Sent, Upload};
 use crate::config::Size;
-use crate::problem::Problem;
-use crate::spool::{BlockList, Body, Content, Ending, StageKey, Turn};
-use crate::upstream::{Sent, Upload};
+use crate::gate::{Call, Gone, is_final};
+use crate::spool::{Body, Content, Turn};
+use crate::wire::{Problem, Reply};
 
 /// A list, with those of its blocks that are staged here.
 pub(super) struct Picked {
@@ -29,15 +28,15 @@ impl Picked {
     }
 }
 
-impl Gate {
-    pub(super) async fn commit_blocks(
+impl Blocks {
+    pub(super) async fn commit(
         &self,
         call: Call<'_>,
         request: Request,
         list: &Body,
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
-        let key = call.stage(&request.place);
+        let key = staging::key(call, &request.place);
         let reply = self.govern_list(call, request.clone(), list, gone).await;
         match reply {
             Ok(reply) if reply.head.status.is_success() => {
@@ -53,7 +52,7 @@ impl Gate {
                     .as_ref()
                     .map_or_else(|problem| problem.status, |reply| reply.head.status.as_u16());
                 if status < 500 {
-                    self.spool.end_stage(&key, Ending::Refused);
+                    self.staging.end_stage(&key, Ending::Refused);
                 }
                 reply
             }
@@ -67,18 +66,20 @@ impl Gate {
         list: &Body,
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
-        let key = call.stage(&request.place);
+        let key = staging::key(call, &request.place);
         let (picked, content) = self.pick(call, &key, list, Some(&request)).await?;
         let whole = picked.is_whole();
         // Hashing costs time, and looking at the stored blob tells the caller about it.
-        if !whole || content.size() > self.config.limits.memory_per_body.0 {
+        if !whole || content.size() > self.limits.memory_per_body.0 {
             let unseen = if whole { request.clone() } else { request.clone().arranging_unseen() };
             let action = unseen.into_unread_action(content.size())?;
-            let denial = self.denial(call, &action, Known::Head).await;
-            if let Some(refusal) =
-                self.deny(call, &action, denial.filter(|verdict| !whole || is_final(verdict))).await
-            {
-                return Ok(refusal);
+            let gate = &self.actions.gate;
+            let denial = gate.screening.denial(call, &action, Known::Head).await;
+            if let Some(verdict) = denial.filter(|verdict| !whole || is_final(verdict)) {
+                return Ok(gate
+                    .recorder
+                    .deny(call, &action, &verdict, RequestNote::default())
+                    .await);
             }
         }
         let (layout, _turn) = self.lay_out(call, &key, picked).await?;
@@ -88,7 +89,7 @@ impl Gate {
             );
             return Err(Unsupported { detail, code: Some("InvalidBlockList") }.into());
         }
-        let stated = if whole { request.stated_md5() } else { Default::default() };
+        let stated = if whole { request.stated_md5().check() } else { None };
         let (body, md5_holds) = content.hash(stated).await?;
         if !whole {
             request = request.arranging(layout.binding());
@@ -96,7 +97,7 @@ impl Gate {
             request.confirm_md5();
         }
         let upload = Upload { layout, body, spool: (&self.spool, call.holder), _turn };
-        self.govern(call, request, Sent::InBlocks(&upload), gone).await
+        self.actions.govern(call, request, Sent::InBlocks(&upload), gone).await
     }
 
     /// Without a `request` that is understood, the blocks' encryption is the service's to check.
@@ -112,7 +113,7 @@ impl Gate {
         let mut turn = self.spool.memory.for_work(call.holder, needed).await?;
         let entries = blocks::parse_list(&list.whole(&turn).await?)?;
         turn.shrink_to(blocks::memory_for_entries(entries.len()));
-        let (staged, content) = self.spool.pick(
+        let (staged, content) = self.staging.pick(
             key,
             &BlockList {
                 entries: &entries,
@@ -136,7 +137,7 @@ impl Gate {
         if picked.staged.iter().any(Option::is_none) {
             (stored, version) = self.stored_blocks(&key.0, &key.1, "all", &mut reading).await?;
             noted = match self.ledger.noted_parts(upload_key(key)).await {
-                Err(error) if self.config.mode == Mode::Enforce => {
+                Err(error) if self.ledger.mode() == Mode::Enforce => {
                     return Err(Verdict::new(Reason::LedgerUnavailable, error.to_string()).into());
                 }
                 noted => noted.unwrap_or_default(),
@@ -157,8 +158,8 @@ impl Gate {
     }
 
     pub(super) async fn end_upload(&self, key: &StageKey, list: &Body, reply: &Reply) {
-        let answered = !reply.tells.is_empty();
-        self.spool.end_stage(key, Ending::Committed { list: list.sha256(), answered });
+        let answered = !reply.answers.is_empty();
+        self.staging.end_stage(key, Ending::Committed { list: list.sha256(), answered });
         // A note that stays can only refuse a list.
         let _ = self.ledger.forget_parts(upload_key(key)).await;
     }

@@ -1,24 +1,53 @@
 //! Put Block, Put Block From URL and Get Block List. A block's bytes wait here for their list.
 
-use gate_core::ledger::UploadKey;
+use std::sync::Arc;
+
+use gate_core::ledger::{Ledger, UploadKey};
 use gate_core::record::Mode;
 use gate_core::{Holder, Reason, Verdict};
 
-use super::lists::{Reading, unreadable};
-use super::reply::{Content, Reply};
-use super::{Call, Gate, Gone};
-use crate::azure::blocks::{self, Staged, StagedAs, Stored, Tag};
-use crate::azure::{Outgoing, Place, Request, Sum, Unsupported, Version};
-use crate::problem::Problem;
-use crate::spool::{Block, Body, StageKey};
-use crate::upstream::{ResponseBody, Sent};
+use super::actions::Actions;
+use super::lists::{Reading, answer_list, begin_list, read_list, unreadable};
+use super::protocol::blocks::{self, Staged, StagedAs, Stored, Tag};
+use super::protocol::{Outgoing, Place, Request, Sum, Unsupported, Version};
+use super::staging::{self, Block, StageKey, Staging};
+use super::upstream::Sent;
+use super::{reply, source};
+use crate::config::{Config, Limits};
+use crate::destination::Tools;
+use crate::gate::{Call, Gone};
+use crate::spool::{Body, Spool};
+use crate::wire::{Content, Problem, Reply, ResponseBody};
 
 /// The most that one staged block, and one blob that has some, add to a list.
 const BLOCK_BYTES: usize = 140;
 const BLOB_BYTES: usize = 200;
 
-impl Gate {
-    pub(super) async fn stage_block(
+pub(super) struct Blocks {
+    pub actions: Arc<Actions>,
+    pub staging: Staging,
+    pub spool: Arc<Spool>,
+    pub ledger: Arc<Ledger>,
+    pub limits: Limits,
+}
+
+impl Blocks {
+    pub(super) fn new(
+        config: &Config,
+        actions: Arc<Actions>,
+        Tools { spool, ledger, .. }: &Tools,
+    ) -> Self {
+        let staging = Staging::new(spool.clone(), &config.limits);
+        Self {
+            actions,
+            staging,
+            spool: spool.clone(),
+            ledger: ledger.clone(),
+            limits: config.limits.clone(),
+        }
+    }
+
+    pub(super) async fn stage(
         &self,
         call: Call<'_>,
         request: &Request,
@@ -26,7 +55,7 @@ impl Gate {
     ) -> Result<Reply, Problem> {
         let staged = Staged { tag: Tag::random(), size: body.size(), kind: StagedAs::Bytes };
         self.keep_block(call, request, staged, body).await?;
-        let mut reply = Reply::local(201, "").with("x-ms-request-server-encrypted", "true");
+        let mut reply = reply::local(201, "").with("x-ms-request-server-encrypted", "true");
         for name in ["x-ms-encryption-key-sha256", "x-ms-encryption-scope"] {
             reply = request
                 .header(name)
@@ -37,14 +66,14 @@ impl Gate {
     }
 
     /// The service reads the source, so the block is judged and sent now, and only its id waits here.
-    pub(super) async fn copy_block(
+    pub(super) async fn copy(
         &self,
         call: Call<'_>,
         mut request: Request,
         body: &Body,
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
-        self.spool.check_block_id(&call.stage(&request.place), &request.block_id)?;
+        self.staging.check_block_id(&staging::key(call, &request.place), &request.block_id)?;
         let tag = Tag::random();
         let Some((upstream_id, _)) =
             blocks::upstream_blocks(&request.block_id, tag, 0).and_then(|mut blocks| blocks.pop())
@@ -54,9 +83,9 @@ impl Gate {
             );
         };
         request.extras.block_id = Some(upstream_id);
-        let request = self.bind_source(call, request).await?;
+        let request = source::bind(&self.actions, call, request).await?;
         let (action, _) = request.clone().into_action(body.size(), body.sha256())?;
-        let reply = self.govern(call, request.clone(), Sent::Whole(body), gone).await?;
+        let reply = self.actions.govern(call, request.clone(), Sent::Whole(body), gone).await?;
         if !reply.head.status.is_success() {
             return Ok(reply);
         }
@@ -82,15 +111,11 @@ impl Gate {
         staged: Staged,
         body: &Body,
     ) -> Result<(), Problem> {
-        let (key, id, tag) = (call.stage(&request.place), &request.block_id, staged.tag);
+        let (key, id, tag) = (staging::key(call, &request.place), &request.block_id, staged.tag);
         let block = Block { id: id.clone(), staged, encryption: request.encryption() };
-        self.spool.stage(&key, block, body).await?;
-        match self
-            .ledger
-            .note_part(upload_key(&key), id, tag.0, self.config.limits.staged_blocks)
-            .await
-        {
-            Err(error) if self.config.mode == Mode::Enforce => {
+        self.staging.stage(&key, block, body).await?;
+        match self.ledger.note_part(upload_key(&key), id, tag.0, self.limits.staged_blocks).await {
+            Err(error) if self.ledger.mode() == Mode::Enforce => {
                 Err(Verdict::new(Reason::LedgerUnavailable, error.to_string()).into())
             }
             _ => Ok(()),
@@ -99,8 +124,8 @@ impl Gate {
 
     /// The service has dropped the uncommitted blocks of `place`, so those that wait here go too.
     /// Returns whether there were any.
-    pub(super) async fn discard_blocks(&self, call: Call<'_>, place: &Place) -> bool {
-        let discarded = self.spool.discard_stages(call.holder, &place.as_stored());
+    pub(super) async fn discard(&self, call: Call<'_>, place: &Place) -> bool {
+        let discarded = self.staging.discard_stages(call.holder, &place.as_stored());
         for key in &discarded {
             // A note that stays can only refuse a list.
             let _ = Box::pin(self.ledger.forget_parts(upload_key(key))).await;
@@ -116,9 +141,11 @@ impl Gate {
         body: &Body,
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
-        let reply = self.govern(call, request.clone(), Sent::Whole(body), gone).await?;
-        self.with_clients_blocks(reply, &call.stage(&request.place), |name| request.query(name))
-            .await
+        let reply = self.actions.govern(call, request.clone(), Sent::Whole(body), gone).await?;
+        self.with_clients_blocks(reply, &staging::key(call, &request.place), |name| {
+            request.query(name)
+        })
+        .await
     }
 
     /// Gives the answer to Get Block List the client's own ids, and the blocks that are staged here.
@@ -130,21 +157,22 @@ impl Gate {
     ) -> Result<Reply, Problem> {
         let kind = parameter("blocklisttype").unwrap_or("committed").to_ascii_lowercase();
         let current = parameter("snapshot").or(parameter("versionid")).is_none();
-        let count = if current { self.spool.count_staged_for(key) } else { 0 };
+        let count = if current { self.staging.count_staged_for(key) } else { 0 };
         let only_staged = count > 0 && reply.has("x-ms-error-code", "BlobNotFound");
         if !only_staged && !matches!(reply.content, Content::Streamed(..)) {
             return Ok(reply);
         }
-        let mut reading = self.begin_list(&key.0, count * BLOCK_BYTES).await?;
+        let mut reading = begin_list(&self.spool, &key.0, count * BLOCK_BYTES).await?;
         let stored = match &mut reply.content {
             Content::Streamed(body, _) => self.read_stored(&key.0, &mut reading, body).await?,
             _ => Stored::default(),
         };
-        let staged = if count > 0 { self.spool.staged(key) } else { Vec::new() };
+        let staged = if count > 0 { self.staging.staged(key) } else { Vec::new() };
         if only_staged {
-            reply = reply.succeeded(200).with("x-ms-blob-content-length", "0");
+            reply = reply::succeeded(reply, 200).with("x-ms-blob-content-length", "0");
         }
-        reply.content = self.answer_list(&key.0, &reading, stored.answer(&kind, staged)).await?;
+        reply.content =
+            answer_list(&self.spool, &key.0, &reading, stored.answer(&kind, staged)).await?;
         Ok(reply.with("content-type", "application/xml"))
     }
 
@@ -157,20 +185,22 @@ impl Gate {
         gone: Gone<'_>,
     ) -> Result<Reply, Problem> {
         let (container, page) = (request.place.clone(), request.take_page());
-        let mut reply = self.govern(call, request, Sent::Whole(body), gone).await?;
+        let mut reply = self.actions.govern(call, request, Sent::Whole(body), gone).await?;
         let (Some(page), Content::Streamed(body, Some(scrubber))) = (page, &mut reply.content)
         else {
             return Ok(reply);
         };
-        let staged = || self.spool.staged_blobs(call.holder, &container);
+        let staged = || self.staging.staged_blobs(call.holder, &container);
         let own_bytes = staged().iter().map(|name| name.len() + BLOB_BYTES).sum();
         if own_bytes > 0 || page.marker.is_ours() {
-            let mut reading = self.begin_list(call.holder, own_bytes).await?;
-            let document = self.read_list(call.holder, &mut reading, body, Some(scrubber)).await?;
+            let mut reading = begin_list(&self.spool, call.holder, own_bytes).await?;
+            let document =
+                read_list(&self.spool, call.holder, &mut reading, body, Some(scrubber)).await?;
             let document = String::from_utf8_lossy(&document);
             let merged =
                 page.merge(&document, &staged()).map_err(|error| unreadable(&error.detail))?;
-            reply.content = self.answer_list(call.holder, &reading, merged.into_iter()).await?;
+            reply.content =
+                answer_list(&self.spool, call.holder, &reading, merged.into_iter()).await?;
         }
         Ok(reply)
     }
@@ -184,7 +214,8 @@ impl Gate {
         reading: &mut Reading,
     ) -> Result<(Stored, Option<Version>), Problem> {
         let read = Outgoing::read("GET", place, &[("comp", "blocklist"), ("blocklisttype", kind)]);
-        let mut response = self.upstream.read(read).await.map_err(|cause| unreadable(&cause))?;
+        let mut response =
+            self.actions.upstream.read(read).await.map_err(|cause| unreadable(&cause))?;
         let version = response.header("etag").map(|etag| Version {
             etag: etag.to_owned(),
             last_modified: response.header("last-modified").unwrap_or_default().to_owned(),
@@ -210,7 +241,7 @@ impl Gate {
         reading: &mut Reading,
         body: &mut ResponseBody,
     ) -> Result<Stored, Problem> {
-        let document = self.read_list(holder, reading, body, None).await?;
+        let document = read_list(&self.spool, holder, reading, body, None).await?;
         Stored::parse(&document).map_err(|error| unreadable(&error.detail))
     }
 }

@@ -1,11 +1,12 @@
 //! A storage account, and how the gate proves itself to it.
 
-use std::net::IpAddr;
+use std::collections::HashSet;
 use std::path::PathBuf;
 
 use serde::Deserialize;
 
-use crate::azure::{Site, split_authority, split_url};
+use super::protocol::Site;
+use crate::config::{Config, Endpoint, Problems, check};
 
 #[derive(Clone, Debug, Deserialize)]
 pub struct AccountConfig {
@@ -67,51 +68,45 @@ pub enum CredentialConfig {
     },
 }
 
-/// An http(s) URL with no query and no final slash.
-#[derive(Clone, Debug, Deserialize)]
-#[serde(try_from = "String")]
-pub struct Endpoint {
-    pub url: String,
-    pub tls: bool,
-    pub authority: String,
-    pub host: String,
-    pub port: u16,
-    pub path: String,
-}
-
-impl TryFrom<String> for Endpoint {
-    type Error = &'static str;
-
-    fn try_from(url: String) -> Result<Self, Self::Error> {
-        if url.contains(['?', '@', '#']) {
-            return Err("a URL here has no query and no user; a credential belongs in a file");
+pub fn check(config: &Config, problems: &mut Problems) {
+    problems.require(!config.accounts.is_empty(), "accounts", "name at least one account");
+    check::distinct(
+        config.accounts.iter().map(|account| &account.name),
+        "accounts",
+        "name",
+        problems,
+    );
+    let mut hosts = HashSet::new();
+    for (index, account) in config.accounts.iter().enumerate() {
+        let key = |name: &str| format!("accounts.{index}.{name}");
+        let plain =
+            account.name.bytes().all(|byte| byte.is_ascii_lowercase() || byte.is_ascii_digit());
+        problems.require(
+            plain && (3..=24).contains(&account.name.len()),
+            &key("name"),
+            "3 to 24 of a-z and 0-9",
+        );
+        for host in account.site().hosts {
+            problems.require(
+                check::is_host_name(&host),
+                &key("hosts"),
+                "expected a DNS name with no scheme or port",
+            );
+            problems.require(hosts.insert(host), &key("hosts"), "a host belongs to one account");
         }
-        let url = url.trim().trim_end_matches('/');
-        let usable = |(authority, _): &(&str, &str)| {
-            let (host, _) = split_authority(authority);
-            url.parse::<http::Uri>().is_ok()
-                && !host.is_empty()
-                && (!host.contains(':') || host.parse::<IpAddr>().is_ok())
-        };
-        let (authority, path) = split_url(url)
-            .filter(usable)
-            .ok_or("expected a URL that starts with https:// or http://")?;
-        let tls = url[..6].eq_ignore_ascii_case("https:");
-        let (host, port) = split_authority(authority);
-        Ok(Self {
-            url: url.to_owned(),
-            tls,
-            authority: authority.to_owned(),
-            host: host.to_ascii_lowercase(),
-            port: port.unwrap_or(if tls { 443 } else { 80 }),
-            path: path.to_owned(),
-        })
+        // Shared Key signs each request. The others are bearer secrets.
+        let signs = matches!(account.credential, CredentialConfig::SharedKey { .. });
+        problems.require(
+            signs || account.endpoint.is_private(),
+            &key("endpoint"),
+            "a SAS or token needs https",
+        );
     }
 }
 
-impl Endpoint {
-    /// Whether a secret sent here stays off the network, or is encrypted on it.
-    pub fn is_private(&self) -> bool {
-        self.tls || crate::net::is_loopback(&self.host)
-    }
+/// Whether `host` is some name of `account`: it also answers as `name.dfs.…`, `name-secondary.blob.…`
+/// and `name.privatelink.…`.
+pub fn is_name_of(account: &str, host: &str) -> bool {
+    let storage = |label| matches!(label, "blob" | "dfs" | "file" | "queue" | "table" | "web");
+    host.split(['.', '-']).next() == Some(account) && host.split('.').any(storage)
 }

@@ -10,12 +10,12 @@ use parking_lot::Mutex;
 use tokio_util::task::TaskTracker;
 use tokio_util::task::task_tracker::TaskTrackerToken;
 
-use super::body::{Medium, SpoolFile};
-use super::{Body, Budget, Content, Exceeded, Reservation, Share, Spool, disk_failed};
-use crate::azure::blocks::{Entry, Kind, Staged, StagedAs, Tag};
-use crate::azure::{Checksums, Hasher, Place};
+use super::protocol::Place;
+use super::protocol::blocks::{Entry, Kind, Staged, StagedAs, Tag};
 use crate::config::Limits;
-use crate::problem::Problem;
+use crate::gate::Call;
+use crate::spool::{Budget, Content, Exceeded, PartsFile, Reservation, Share, Spool};
+use crate::wire::Problem;
 
 /// How long blocks outlast their list's final answer, in case that answer is lost on its way.
 const AFTERLIFE: Duration = Duration::from_secs(90);
@@ -23,10 +23,16 @@ const AFTERLIFE: Duration = Duration::from_secs(90);
 /// Whose blocks, for which blob.
 pub type StageKey = (Arc<Holder>, Place);
 
-pub(super) struct Staging {
+pub fn key(call: Call, place: &Place) -> StageKey {
+    (call.holder.clone(), place.as_stored())
+}
+
+pub struct Staging {
+    spool: Arc<Spool>,
+    limits: Limits,
     blobs: Arc<Budget>,
     blocks: Arc<Budget>,
-    stages: Mutex<HashMap<StageKey, Stage>>,
+    stages: Arc<Mutex<HashMap<StageKey, Stage>>>,
     /// The blocks on their way in. Once it is closed, no upload begins.
     arriving: TaskTracker,
 }
@@ -34,7 +40,7 @@ pub(super) struct Staging {
 /// The blocks of one blob, in one file that only grows. Staging an id again points it at a new
 /// range, so a body that was assembled earlier still holds the bytes that were hashed.
 struct Stage {
-    spooled: Arc<SpoolFile>,
+    file: PartsFile,
     end: u64,
     blocks: HashMap<Box<str>, Held>,
     touched: Instant,
@@ -100,47 +106,6 @@ pub struct BlockList<'a> {
     pub keyed: bool,
 }
 
-impl Staging {
-    pub(super) fn new(limits: &Limits) -> Self {
-        // The limits are each agent's. The totals bound open files and memory across agents.
-        let budget = |limit: u32, total| Budget::new(total, Share::Fixed(limit.into()));
-        Self {
-            blobs: budget(limits.staged_blobs, u64::from(limits.staged_blobs) * 8),
-            blocks: budget(limits.staged_blocks, (u64::from(limits.staged_blocks) * 3).div_ceil(2)),
-            stages: Mutex::default(),
-            arriving: TaskTracker::new(),
-        }
-    }
-
-    /// Tries `reserve`, and once more after the ended stages have given up their room.
-    pub(super) fn making_room<T>(
-        &self,
-        mut reserve: impl FnMut() -> Result<T, Exceeded>,
-    ) -> Result<T, Exceeded> {
-        reserve().or_else(|_| {
-            self.stages.lock().retain(|_, stage| stage.ending.is_none());
-            reserve()
-        })
-    }
-
-    /// Takes the next `size` bytes of the blob's file. `fresh` becomes its stage if it has none.
-    fn claim(
-        &self,
-        key: &StageKey,
-        fresh: &mut Option<Stage>,
-        size: u64,
-    ) -> Option<(Arc<SpoolFile>, Range<u64>)> {
-        let mut stages = self.stages.lock();
-        if stages.get(key).is_none_or(Stage::is_committed) {
-            stages.remove(key);
-            stages.insert(key.clone(), fresh.take()?);
-        }
-        let stage = stages.get_mut(key)?;
-        (stage.end, stage.touched, stage.ending) = (stage.end + size, Instant::now(), None);
-        Some((stage.spooled.clone(), stage.end - size..stage.end))
-    }
-}
-
 impl Stage {
     fn is_committed(&self) -> bool {
         matches!(self.ending, Some(Ending::Committed { .. }))
@@ -164,11 +129,55 @@ impl Stage {
     }
 }
 
-impl Spool {
+impl Staging {
+    pub(super) fn new(spool: Arc<Spool>, limits: &Limits) -> Self {
+        let stages = Arc::<Mutex<HashMap<_, _>>>::default();
+        let weak = Arc::downgrade(&stages);
+        spool.when_full(move || weak.upgrade().iter().for_each(|stages| drop_ended(stages)));
+        // The limits are each agent's. The totals bound open files and memory across agents.
+        let budget = |limit: u32, total| Budget::new(total, Share::Fixed(limit.into()));
+        Self {
+            spool,
+            limits: limits.clone(),
+            blobs: budget(limits.staged_blobs, u64::from(limits.staged_blobs) * 8),
+            blocks: budget(limits.staged_blocks, (u64::from(limits.staged_blocks) * 3).div_ceil(2)),
+            stages,
+            arriving: TaskTracker::new(),
+        }
+    }
+
+    /// Tries `reserve`, and once more after the ended stages have given up their room.
+    fn making_room<T>(
+        &self,
+        mut reserve: impl FnMut() -> Result<T, Exceeded>,
+    ) -> Result<T, Exceeded> {
+        reserve().or_else(|_| {
+            drop_ended(&self.stages);
+            reserve()
+        })
+    }
+
+    /// Takes the next `size` bytes of the blob's file. `fresh` becomes its stage if it has none.
+    fn take_range(
+        &self,
+        key: &StageKey,
+        fresh: &mut Option<Stage>,
+        size: u64,
+    ) -> Option<(PartsFile, Range<u64>)> {
+        let mut stages = self.stages.lock();
+        if stages.get(key).is_none_or(Stage::is_committed) {
+            stages.remove(key);
+            stages.insert(key.clone(), fresh.take()?);
+        }
+        let stage = stages.get_mut(key)?;
+        (stage.end, stage.touched, stage.ending) = (stage.end + size, Instant::now(), None);
+        Some((stage.file.clone(), stage.end - size..stage.end))
+    }
+
     /// Notes that a block is arriving, for as long as the token lives. While the gate is stopping,
     /// only the uploads that have begun may go on.
     pub fn expect_block(&self, key: &StageKey) -> Result<TaskTrackerToken, Problem> {
-        let Staging { stages, arriving, .. } = &self.staging;
+        let Self { stages, arriving, .. } = self;
         // The first blocks of an upload come at once, and none is staged before it is whole.
         if arriving.is_closed() && arriving.is_empty() && !stages.lock().contains_key(key) {
             return Err(Problem::overloaded(
@@ -180,20 +189,16 @@ impl Spool {
 
     /// Waits until every upload that has begun has had a final answer to its list.
     pub async fn finish_uploads(&self) {
-        let Staging { stages, arriving, .. } = &self.staging;
+        let Self { stages, arriving, .. } = self;
         arriving.close();
         while !arriving.is_empty() || stages.lock().values().any(|stage| stage.ending.is_none()) {
             tokio::time::sleep(Duration::from_millis(50)).await;
         }
     }
 
-    pub fn is_stopping(&self) -> bool {
-        self.staging.arriving.is_closed()
-    }
-
     /// Refuses an id that cannot join the blocks that are staged for a blob.
     pub fn check_block_id(&self, key: &StageKey, id: &str) -> Result<(), Problem> {
-        self.staging.stages.lock().get(key).map_or(Ok(()), |stage| stage.check_id(id))
+        self.stages.lock().get(key).map_or(Ok(()), |stage| stage.check_id(id))
     }
 
     pub async fn stage(
@@ -202,25 +207,22 @@ impl Spool {
         block: Block,
         bytes: &Content,
     ) -> Result<(), Problem> {
-        let (staging, holder) = (&self.staging, &key.0);
-        let space = self.reserve_disk(holder, bytes.size())?;
-        let count = staging.making_room(|| staging.blocks.reserve(holder, 1));
+        let holder = &key.0;
+        let space = self.spool.reserve_disk(holder, bytes.size())?;
+        let count = self.making_room(|| self.blocks.reserve(holder, 1));
         let count = count.map_err(|_| too_many("blocks", self.limits.staged_blocks))?;
         let mut fresh = None;
-        let (spooled, range) = loop {
-            if let Some(claimed) = staging.claim(key, &mut fresh, bytes.size()) {
-                break claimed;
+        let (file, range) = loop {
+            if let Some(taken) = self.take_range(key, &mut fresh, bytes.size()) {
+                break taken;
             }
             fresh = Some(self.new_stage(holder).await?);
         };
-        spooled.space.lock().absorb(space);
+        file.write(range.start, bytes, space).await?;
 
-        bytes.chunks().copy_to(&spooled.file, range.start).await.map_err(disk_failed)?;
-
-        let mut stages = staging.stages.lock();
-        let stage = stages
-            .get_mut(key)
-            .filter(|stage| Arc::ptr_eq(&stage.spooled, &spooled) && !stage.is_committed());
+        let mut stages = self.stages.lock();
+        let stage =
+            stages.get_mut(key).filter(|stage| stage.file.is(&file) && !stage.is_committed());
         let stage = stage.ok_or_else(|| {
             Problem::overloaded("the blob was committed while this block was being staged")
         })?;
@@ -234,13 +236,11 @@ impl Spool {
     }
 
     async fn new_stage(&self, holder: &Holder) -> Result<Stage, Problem> {
-        let (staging, refuse) = (&self.staging, |_| too_many("blobs", self.limits.staged_blobs));
+        let refuse = |_| too_many("blobs", self.limits.staged_blobs);
         Ok(Stage {
-            _blob_count: staging
-                .making_room(|| staging.blobs.reserve(holder, 1))
-                .map_err(refuse)?,
-            block_count: staging.blocks.reserve(holder, 0).map_err(refuse)?,
-            spooled: self.create_file(holder, 0).await?,
+            _blob_count: self.making_room(|| self.blobs.reserve(holder, 1)).map_err(refuse)?,
+            block_count: self.blocks.reserve(holder, 0).map_err(refuse)?,
+            file: self.spool.parts_file(holder).await?,
             end: 0,
             blocks: HashMap::new(),
             touched: Instant::now(),
@@ -250,7 +250,7 @@ impl Spool {
 
     /// Drops one block, which has since been staged upstream.
     pub fn unstage(&self, key: &StageKey, id: &str) {
-        if let Some(stage) = self.staging.stages.lock().get_mut(key) {
+        if let Some(stage) = self.stages.lock().get_mut(key) {
             stage.blocks.remove(id);
         }
     }
@@ -261,7 +261,7 @@ impl Spool {
         key: &StageKey,
         list: &BlockList,
     ) -> Result<(Vec<Option<Staged>>, Content), Problem> {
-        let mut stages = self.staging.stages.lock();
+        let mut stages = self.stages.lock();
         let Some(stage) = stages.get_mut(key).filter(|stage| stage.serves(list)) else {
             return Ok((vec![None; list.entries.len()], String::new().into()));
         };
@@ -282,14 +282,14 @@ impl Spool {
             ranges.extend(spooled.map(|held| held.start..held.start + held.size));
             picked.push(held.map(Held::staged));
         }
-        let content = Content(Medium::File(stage.spooled.clone(), ranges));
-        self.check_upload("the content of the block list", content.size())?;
+        let content = stage.file.content(ranges);
+        self.spool.check_upload("the content of the block list", content.size())?;
         Ok((picked, content))
     }
 
     /// The id and size of each uncommitted block.
     pub fn staged(&self, key: &StageKey) -> Vec<(String, u64)> {
-        let stages = self.staging.stages.lock();
+        let stages = self.stages.lock();
         let stage = stages.get(key).filter(|stage| !stage.is_committed());
         let blocks = stage.into_iter().flat_map(|stage| &stage.blocks);
         blocks.map(|(id, held)| (id.to_string(), held.size)).collect()
@@ -297,13 +297,13 @@ impl Spool {
 
     /// How many entries [`Self::staged`] would return.
     pub fn count_staged_for(&self, key: &StageKey) -> usize {
-        let stages = self.staging.stages.lock();
+        let stages = self.stages.lock();
         stages.get(key).filter(|stage| !stage.is_committed()).map_or(0, |stage| stage.blocks.len())
     }
 
     /// The names of a holder's blobs in `container` that have uncommitted blocks.
     pub fn staged_blobs(&self, holder: &Arc<Holder>, container: &Place) -> Vec<String> {
-        let stages = self.staging.stages.lock();
+        let stages = self.stages.lock();
         let own = stages.iter().filter(|((own, blob), stage)| {
             own == holder
                 && container.contains(blob)
@@ -315,15 +315,15 @@ impl Spool {
 
     /// Whether an upload to this blob is under way.
     pub fn is_staging(&self, key: &StageKey) -> bool {
-        self.staging.stages.lock().get(key).is_some_and(|stage| stage.ending.is_none())
+        self.stages.lock().get(key).is_some_and(|stage| stage.ending.is_none())
     }
 
     pub fn has_stages(&self) -> bool {
-        !self.staging.stages.lock().is_empty()
+        !self.stages.lock().is_empty()
     }
 
     pub fn count_staged(&self) -> u64 {
-        let stages = self.staging.stages.lock();
+        let stages = self.stages.lock();
         stages
             .values()
             .filter(|stage| !stage.is_committed())
@@ -333,7 +333,7 @@ impl Spool {
 
     pub fn end_stage(&self, key: &StageKey, ending: Ending) {
         let open = |stage: &&mut Stage| !stage.is_committed() || ending != Ending::Refused;
-        if let Some(stage) = self.staging.stages.lock().get_mut(key).filter(open) {
+        if let Some(stage) = self.stages.lock().get_mut(key).filter(open) {
             (stage.ending, stage.touched) = (Some(ending), Instant::now());
         }
     }
@@ -341,7 +341,7 @@ impl Spool {
     /// Drops a holder's blocks for a blob, or for a whole container. Returns the blobs that had
     /// uncommitted ones.
     pub fn discard_stages(&self, holder: &Arc<Holder>, place: &Place) -> Vec<StageKey> {
-        let mut stages = self.staging.stages.lock();
+        let mut stages = self.stages.lock();
         let dropped: Vec<_> = if place.name.is_empty() {
             stages.extract_if(|(own, blob), _| own == holder && place.contains(blob)).collect()
         } else {
@@ -354,18 +354,12 @@ impl Spool {
         let expiry = self.limits.staged_expiry.0;
         let lifetime =
             |stage: &Stage| if stage.ending.is_some() { expiry.min(AFTERLIFE) } else { expiry };
-        self.staging.stages.lock().retain(|_, stage| stage.touched.elapsed() < lifetime(stage));
+        self.stages.lock().retain(|_, stage| stage.touched.elapsed() < lifetime(stage));
     }
 }
 
-impl Content {
-    /// Hashes assembled blocks. Also says whether they have the `stated` sums.
-    pub async fn hash(self, stated: Checksums) -> Result<(Body, bool), Problem> {
-        let mut hasher = Hasher::new(stated);
-        self.feed(|chunk| hasher.update(chunk)).await?;
-        let (sha256, mismatch) = hasher.finish();
-        Ok((Body { content: self, sha256 }, mismatch.is_none()))
-    }
+fn drop_ended(stages: &Mutex<HashMap<StageKey, Stage>>) {
+    stages.lock().retain(|_, stage| stage.ending.is_none());
 }
 
 fn too_many(what: &str, limit: u32) -> Problem {

@@ -6,6 +6,7 @@ use std::collections::BTreeMap;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
 
 use super::{Head, Unsupported, invalid, names, unsupported};
+use crate::wire::{split_authority, split_url};
 
 const COMPONENT: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'.').remove(b'_').remove(b'~');
 const PATH: &AsciiSet = &COMPONENT.remove(b'/').remove(b'$');
@@ -241,19 +242,4 @@ pub(super) fn encode_pairs<'a>(pairs: impl IntoIterator<Item = (&'a str, &'a str
         )
     };
     pairs.into_iter().map(pair).collect::<Vec<_>>().join("&")
-}
-
-/// Splits an http(s) URL into its authority and the rest.
-pub fn split_url(url: &str) -> Option<(&str, &str)> {
-    let (scheme, rest) = url.split_once("://")?;
-    let known = scheme.eq_ignore_ascii_case("http") || scheme.eq_ignore_ascii_case("https");
-    known.then(|| rest.split_at(rest.find(['/', '?']).unwrap_or(rest.len())))
-}
-
-/// Splits `host:port`. An IPv6 host loses its brackets.
-pub fn split_authority(authority: &str) -> (&str, Option<u16>) {
-    let split =
-        authority.rsplit_once(':').and_then(|(host, port)| Some((host, Some(port.parse().ok()?))));
-    let (host, port) = split.unwrap_or((authority, None));
-    (host.strip_prefix('[').and_then(|host| host.strip_suffix(']')).unwrap_or(host), port)
 }

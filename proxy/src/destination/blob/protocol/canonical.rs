@@ -12,11 +12,11 @@ use super::headers::Relevant;
 use super::operations::Group;
 use super::table::COPY_SOURCE;
 use super::{
-    Addressing, Checksums, Handling, Operation, Outgoing, Place, Sum, Unsupported, invalid,
+    Addressing, Checksums, Handling, Head, Operation, Outgoing, Place, Sum, Unsupported, invalid,
     listing, names, unsupported, versions,
 };
 
-const ADAPTER: &str = "zerogate.azure-blob.v1";
+pub const ADAPTER: &str = "zerogate.azure-blob.v1";
 pub(super) const SCOPE: &str = "x-ms-encryption-scope";
 const STORED_MD5: &str = "x-ms-blob-content-md5";
 /// Bound by digest only.
@@ -40,35 +40,6 @@ const ESCALATIONS: &[(&str, &str)] = &[
 ];
 const UPLOAD_DEFAULTS: [(&str, &str); 2] =
     [("x-ms-blob-type", "BlockBlob"), ("x-ms-blob-content-type", "application/octet-stream")];
-
-/// The head of a request, whether it came over HTTP, in a batch or in a call to prepare.
-#[derive(Clone, Debug)]
-pub struct Head<'a> {
-    pub method: &'a str,
-    /// Path and query, as sent.
-    pub target: &'a str,
-    pub headers: Vec<(&'a str, &'a [u8])>,
-}
-
-impl<'a> Head<'a> {
-    pub fn path_and_query(&self) -> (&'a str, &'a str) {
-        self.target.split_once('?').unwrap_or((self.target, ""))
-    }
-
-    /// Whether it asks if the account has a hierarchical namespace, as pyarrow does before all else.
-    pub fn is_namespace_probe(&self) -> bool {
-        let (_, query) = self.path_and_query();
-        self.method == "HEAD" && query.split('&').any(|pair| pair == "action=getAccessControl")
-    }
-
-    /// Every value of the header `name`.
-    pub fn values(&self, name: &str) -> impl Iterator<Item = &'a [u8]> {
-        self.headers
-            .iter()
-            .filter(move |(sent, _)| sent.eq_ignore_ascii_case(name))
-            .map(|(_, value)| *value)
-    }
-}
 
 /// What goes upstream with an action but is no part of it.
 #[derive(Clone, Default)]
@@ -126,6 +97,12 @@ pub struct Request {
     source_state: BTreeMap<String, String>,
     /// How a block list arranges what is not in its body.
     blocks: BTreeMap<String, String>,
+}
+
+/// Whether `head` asks if the account has a hierarchical namespace, as pyarrow does before all else.
+pub fn is_namespace_probe(head: &Head) -> bool {
+    let (_, query) = head.path_and_query();
+    head.method == "HEAD" && query.split('&').any(|pair| pair == "action=getAccessControl")
 }
 
 pub fn parse(head: &Head, addressing: Addressing) -> Result<Request, Unsupported> {

@@ -4,9 +4,10 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use crc_fast::CrcAlgorithm::Crc64Nvme;
-use gate_core::Digest;
-use md5::Md5;
-use sha2::{Digest as _, Sha256};
+use md5::{Digest as _, Md5};
+
+use crate::spool::Check;
+use crate::wire::Problem;
 
 /// One sum on its way.
 pub enum Sum {
@@ -52,31 +53,29 @@ impl Checksums {
     pub fn get(&self, header: &str) -> Option<&str> {
         self.0.iter().find(|(name, _)| *name == header).map(|(_, sum)| sum.as_str())
     }
+
+    /// What checks a body against these sums, if there are any.
+    pub fn check(&self) -> Option<Box<dyn Check>> {
+        let sums = self.0.iter().map(|(header, value)| (Sum::new(header), value.clone()));
+        (!self.0.is_empty()).then(|| Box::new(Sums(sums.collect())) as _)
+    }
 }
 
-/// Computes SHA-256, and whichever other sums are to be checked, in one pass.
-pub struct Hasher {
-    sha256: Sha256,
-    checks: Vec<(Sum, String)>,
-}
+struct Sums(Vec<(Sum, String)>);
 
-impl Hasher {
-    pub fn new(expected: Checksums) -> Self {
-        let checks = expected.0.into_iter().map(|(header, value)| (Sum::new(header), value));
-        Self { sha256: Sha256::new(), checks: checks.collect() }
+impl Check for Sums {
+    fn update(&mut self, bytes: &[u8]) {
+        self.0.iter_mut().for_each(|(sum, _)| sum.update(bytes));
     }
 
-    pub fn update(&mut self, bytes: &[u8]) {
-        self.sha256.update(bytes);
-        self.checks.iter_mut().for_each(|(sum, _)| sum.update(bytes));
-    }
-
-    /// The SHA-256, and Azure's error code for a sum that differs.
-    pub fn finish(self) -> (Digest, Option<&'static str>) {
-        let mismatch = self.checks.into_iter().find_map(|(sum, expected)| {
+    fn finish(self: Box<Self>) -> Result<(), Problem> {
+        for (sum, expected) in self.0 {
             let code = if matches!(sum, Sum::Md5(_)) { "Md5Mismatch" } else { "Crc64Mismatch" };
-            (sum.finish() != expected).then_some(code)
-        });
-        (self.sha256.into(), mismatch)
+            if sum.finish() != expected {
+                let detail = "the content does not match the checksum that came with it";
+                return Err(Problem::unsupported(400, code, detail));
+            }
+        }
+        Ok(())
     }
 }

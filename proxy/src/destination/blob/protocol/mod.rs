@@ -19,12 +19,12 @@ mod table;
 pub mod versions;
 mod xml;
 
-pub use address::{
-    Addressing, Place, Site, encode_path, sas_overrides, split_authority, split_url,
-};
+pub use address::{Addressing, Place, Site, encode_path, sas_overrides};
 pub use answers::{RECORDED_HEADERS, implied_headers};
-pub use canonical::{Extras, Head, Request, add_implied, parse, placeholder};
-pub use checksum::{Checksums, Hasher, Sum};
+pub use canonical::{
+    ADAPTER, Extras, Request, add_implied, is_namespace_probe, parse, placeholder,
+};
+pub use checksum::{Checksums, Sum};
 pub use conditions::Version;
 pub use operations::{
     Handling, Operation, changes_nothing_unanswered, has_one_winner, has_unbound_source,
@@ -34,6 +34,9 @@ pub use rebuild::{Outgoing, Source, passthrough, rebuild};
 pub use signing::SharedKey;
 pub use table::OPERATIONS;
 pub use xml::{error_body, error_message};
+
+pub use crate::wire::Head;
+use crate::wire::Problem;
 
 /// Sent for a request that names no version.
 pub const DEFAULT_VERSION: &str = "2023-11-03";
@@ -67,15 +70,22 @@ impl Unsupported {
     }
 }
 
+impl From<Unsupported> for Problem {
+    fn from(Unsupported { detail, code }: Unsupported) -> Self {
+        let problem = Self::not_understood(detail);
+        Self { code: code.map_or(problem.code, Into::into), ..problem }
+    }
+}
+
 /// Refuses what the service might accept.
 macro_rules! unsupported {
-    ($($message:tt)*) => { return Err($crate::azure::Unsupported::new(format!($($message)*))) };
+    ($($message:tt)*) => { return Err($crate::destination::blob::protocol::Unsupported::new(format!($($message)*))) };
 }
 
 /// Refuses what the service refuses too, with its code.
 macro_rules! invalid {
     ($code:expr, $($message:tt)*) => {
-        return Err($crate::azure::Unsupported::new(format!($($message)*)).coded($code))
+        return Err($crate::destination::blob::protocol::Unsupported::new(format!($($message)*)).coded($code))
     };
 }
 use {invalid, unsupported};

@@ -147,7 +147,7 @@ impl ListingScrubber {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::azure::Site;
+    use crate::destination::blob::protocol::Site;
 
     #[test]
     fn a_listing_is_clean_wherever_its_chunks_break() {

@@ -127,7 +127,7 @@ fn collation(name: &str) -> impl Iterator<Item = u8> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::azure::Place;
+    use crate::destination::blob::protocol::Place;
 
     #[test]
     fn headers_are_signed_in_azures_order() {

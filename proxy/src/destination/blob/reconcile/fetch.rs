@@ -6,10 +6,11 @@ use anyhow::{Context, anyhow, ensure};
 use gate_core::Digest;
 use sha2::{Digest as _, Sha256};
 
-use crate::azure::listing::{self, Listed};
-use crate::azure::{Outgoing, Place};
-use crate::net;
-use crate::upstream::{ResponseBody, Upstream};
+use crate::destination::blob::Upstream;
+use crate::destination::blob::protocol::listing::{self, Listed};
+use crate::destination::blob::protocol::{Outgoing, Place};
+use crate::wire::ResponseBody;
+use crate::wire::net;
 
 const MAX_PAGE_BYTES: usize = 64 << 20;
 const TRIES: u32 = 5;

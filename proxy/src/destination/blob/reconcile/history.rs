@@ -7,7 +7,7 @@ use gate_core::evidence::Scan;
 use gate_core::record::{Answer, EffectState};
 use gate_core::{ActionFields, Timestamp};
 
-use crate::azure::is_about_whole_blob;
+use crate::destination::blob::protocol::is_about_whole_blob;
 
 /// What the ledger knows about one name.
 #[derive(Clone, Default)]

@@ -6,7 +6,7 @@ use std::time::Duration;
 use gate_core::{Digest, Timestamp, named_enum};
 
 use super::history::{Expected, History, Presence};
-use crate::azure::listing::Listed;
+use crate::destination::blob::protocol::listing::Listed;
 
 /// A copy's end and the change that it makes are each cut to a whole second.
 const ROUNDING: Duration = Duration::from_secs(1);

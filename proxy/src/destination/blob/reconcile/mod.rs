@@ -14,14 +14,14 @@ use gate_core::evidence::Scan;
 use self::history::History;
 use self::judge::{Comparison, Doubt};
 use self::report::Report;
-use super::{ConfigFile, block_on};
-use crate::azure::Place;
-use crate::state::State;
-use crate::upstream::Upstream;
+use crate::cli::{ConfigFile, block_on};
+use crate::destination::blob::protocol::Place;
+use crate::destination::blob::upstream::Upstream;
+use crate::service::state::State;
 
 /// Exits 1 if anything is found. Writes in flight can show up; run it again to be sure.
 #[derive(Args)]
-pub(super) struct Reconcile {
+pub struct Reconcile {
     /// CONTAINER, or ACCOUNT/CONTAINER if several accounts are configured
     container: String,
     /// Only blobs whose name starts with this
@@ -38,7 +38,7 @@ pub(super) struct Reconcile {
 }
 
 impl Reconcile {
-    pub(super) fn run(self) -> anyhow::Result<()> {
+    pub fn run(self) -> anyhow::Result<()> {
         let config = self.file.gate()?;
         let (account, container) = match (self.container.split_once('/'), &config.accounts[..]) {
             (Some(named), _) => named,

@@ -8,10 +8,11 @@ use anyhow::{Context, anyhow, ensure};
 use gate_core::{Clock, SystemClock, Timestamp, Watched, files};
 use http::HeaderValue;
 
-use super::token::{Exchange, TokenSource};
-use crate::azure::{SharedKey, Unsupported};
-use crate::config::{CredentialConfig, Endpoint, Source};
-use crate::tls;
+use crate::config::{Endpoint, Source};
+use crate::destination::blob::config::CredentialConfig;
+use crate::destination::blob::protocol::{SharedKey, Unsupported};
+use crate::destination::token::{Exchange, TokenSource};
+use crate::wire::tls;
 
 const STORAGE: &str = "https://storage.azure.com/";
 const PUBLIC_AUTHORITY: &str = "https://login.microsoftonline.com";
@@ -117,7 +118,7 @@ impl Credential {
                 let url = format!(
                     "{}/{}/oauth2/v2.0/token",
                     authority.url,
-                    crate::azure::encode_path(&tenant)
+                    crate::destination::blob::protocol::encode_path(&tenant)
                 );
                 let scope = scope.clone().unwrap_or(format!("{STORAGE}.default"));
                 let ca_file = source.resolve_optional(ca_file);

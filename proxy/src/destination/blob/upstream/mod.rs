@@ -2,10 +2,7 @@
 //! without one, the gate can only read, for its own checks.
 
 mod credential;
-mod exchange;
-mod pool;
 mod read_back;
-mod token;
 mod upload;
 
 use std::collections::HashMap;
@@ -17,14 +14,13 @@ use gate_core::ledger::{Admission, Effect};
 use gate_core::{Action, Clock, SystemClock};
 
 use self::credential::{Credential, Secret};
-pub use self::exchange::{Failure, Response, ResponseBody};
-use self::pool::{MAX_IDLE, Pool};
-pub use self::read_back::Finding;
 pub use self::upload::Upload;
-use crate::azure::{self, Extras, Outgoing, Site, Source, Unsupported, versions};
 use crate::config::{Config, Problems};
-use crate::problem::Problem;
+use crate::destination::blob::protocol::{
+    self, Extras, Outgoing, Site, Source, Unsupported, versions,
+};
 use crate::spool::{Body, Content};
+use crate::wire::{Failure, MAX_IDLE, Pool, Problem, Response, exchange};
 
 /// What must not be sent twice avoids a connection that the server may be about to close.
 const MAX_IDLE_FOR_ONCE: Duration = Duration::from_secs(2);
@@ -180,7 +176,7 @@ impl Upstream {
         let action = admission.action();
         let (mut request, sent) = match payload {
             Payload::Action(extras, sent) if sent.is_named_by(action) => (
-                azure::rebuild(action, extras).map_err(|error| Failure::unsent(error.detail))?,
+                protocol::rebuild(action, extras).map_err(|error| Failure::unsent(error.detail))?,
                 sent,
             ),
             Payload::Verbatim(request, sent) if !admission.verdict().executes() => {
@@ -267,7 +263,7 @@ impl Upstream {
             Some(stream) => (stream, true),
             None => (Box::pin(pool.connect()).await.map_err(Failure::unsent)?, false),
         };
-        let response = exchange::exchange(pool, connection, head, body, self.timeout).await?;
+        let response = exchange(pool, connection, head, body, self.timeout).await?;
         if let status @ (401 | 403) = response.status() {
             let code = response.header("x-ms-error-code");
             tracing::warn!(
@@ -332,4 +328,9 @@ impl Upstream {
         let target = Outgoing::target(&path, &request.query, sas);
         request.to_wire(&target, &pool.endpoint.authority)
     }
+}
+
+/// Whether the service says that it did not take the request up. Any other 5xx leaves doubt.
+pub fn is_busy(response: &Response) -> bool {
+    response.status() == 503 && response.header("x-ms-error-code") == Some("ServerBusy")
 }

@@ -6,23 +6,13 @@ use gate_core::record::Answer;
 use gate_core::{Action, Clock, Digest, SystemClock, Timestamp};
 use sha2::{Digest as _, Sha256};
 
-use super::{Response, Upstream};
-use crate::azure::{Outgoing, Place, is_about_whole_blob, is_condition};
+use super::Upstream;
+use crate::destination::Finding;
+use crate::destination::blob::protocol::{Outgoing, Place, is_about_whole_blob, is_condition};
+use crate::wire::Response;
 
 /// `Date` and `Last-Modified` are each cut to a whole second.
 const ROUNDING: Duration = Duration::from_secs(2);
-
-#[derive(Debug)]
-pub enum Finding {
-    /// The stored state is the action's. The answer is what the write would have got.
-    Applied(Answer),
-    /// The stored state shows that the action did not happen.
-    Absent(&'static str),
-    /// Something else was stored since, so the action may have happened first.
-    Differs { etag: Option<String> },
-    /// No stored state could say.
-    Unknown(&'static str),
-}
 
 impl Upstream {
     /// Reads back an action that was admitted at `admitted_at`. An error means "ask again later".

@@ -10,11 +10,13 @@ use futures_util::StreamExt;
 use futures_util::stream::FuturesUnordered;
 use gate_core::Holder;
 
-use super::pool::MAX_IDLE;
-use super::{Credentials, Failure, Response, Upstream};
-use crate::azure::blocks::{self, Kind, Layout, ListWriter, Piece, StagedAs, StoredBlock, Tag};
-use crate::azure::{Checksums, Outgoing};
+use super::{Credentials, Upstream, is_busy};
+use crate::destination::blob::protocol::Outgoing;
+use crate::destination::blob::protocol::blocks::{
+    self, Kind, Layout, ListWriter, Piece, StagedAs, StoredBlock, Tag,
+};
 use crate::spool::{Body, Content, Spool, Turn};
+use crate::wire::{Failure, MAX_IDLE, Response};
 
 const PARALLEL_BLOCKS: usize = 8;
 /// The waits before each further try of a block.
@@ -111,7 +113,7 @@ impl Upstream {
             list.get_block(layout.base.as_deref().unwrap_or_default(), kept.offset, kept.size);
         let mut response = self.persist(read, &nothing).await?;
         let spooled = async {
-            let started = spool.start(holder, Some(kept.size), Checksums::default()).await;
+            let started = spool.start(holder, Some(kept.size), None).await;
             let mut buffering = started.map_err(|problem| problem.detail)?;
             while let Some(chunk) = response.body.chunk().await? {
                 buffering.push(chunk).await.map_err(|problem| problem.detail)?;
@@ -132,7 +134,7 @@ impl Upstream {
             let stop = match self.transmit(request.clone(), content, &credentials, max_idle).await {
                 Ok(response) if response.status() < 300 => return Ok(response),
                 Ok(response) if response.status() < 500 => return Err(Stop::Refused(response)),
-                Ok(response) if response.is_busy() => Stop::Refused(response),
+                Ok(response) if is_busy(&response) => Stop::Refused(response),
                 Ok(response) => Stop::Failed(format!("it was answered with {}", response.status())),
                 Err(failure) => Stop::Failed(failure.cause),
             };

@@ -14,7 +14,7 @@
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 
-use crate::azure::{Unsupported, invalid};
+use crate::destination::blob::protocol::{Unsupported, invalid};
 
 /// Azure's limit, and the length of every id of ours: the ids of one blob must have one length.
 const ID_BYTES: usize = 64;

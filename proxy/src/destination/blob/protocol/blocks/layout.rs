@@ -7,7 +7,7 @@ use sha2::{Digest as _, Sha256};
 
 use super::id::{self, Tag};
 use super::list::{Entry, Kind, MAX_BLOCKS, Stored, StoredBlock};
-use crate::azure::{Unsupported, invalid, unsupported};
+use crate::destination::blob::protocol::{Unsupported, invalid, unsupported};
 
 /// A block that waits at this gate for its list.
 #[derive(Clone, Debug)]

@@ -7,8 +7,8 @@ use base64::prelude::BASE64_STANDARD;
 use quick_xml::escape::escape;
 
 use super::id::{self, Share, Tag};
-use crate::azure::xml::{DECLARATION, walk};
-use crate::azure::{Unsupported, invalid};
+use crate::destination::blob::protocol::xml::{DECLARATION, walk};
+use crate::destination::blob::protocol::{Unsupported, invalid};
 
 /// Azure's limit on the blocks of one blob.
 pub(super) const MAX_BLOCKS: usize = 50_000;
@@ -216,7 +216,7 @@ mod tests {
     use rand::{RngExt, SeedableRng};
 
     use super::*;
-    use crate::azure::blocks::upstream_blocks;
+    use crate::destination::blob::protocol::blocks::upstream_blocks;
 
     #[test]
     fn any_id_reads_back_from_the_stored_list() {

@@ -8,9 +8,9 @@ use percent_encoding::percent_decode_str;
 use quick_xml::escape::escape;
 use serde::{Deserialize, Serialize};
 
-use crate::azure::listing::name_encodings;
-use crate::azure::xml::walk;
-use crate::azure::{Unsupported, unsupported};
+use crate::destination::blob::protocol::listing::name_encodings;
+use crate::destination::blob::protocol::xml::walk;
+use crate::destination::blob::protocol::{Unsupported, unsupported};
 
 const MARKER_PREFIX: &str = "zerogate!";
 const MAX_RESULTS: usize = 5000;

@@ -5,7 +5,7 @@ use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::azure::{OPERATIONS, Outgoing, Site, rebuild};
+use crate::destination::blob::protocol::{OPERATIONS, Outgoing, Site, rebuild};
 
 fn canonicalize(
     method: &str,

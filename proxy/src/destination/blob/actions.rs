@@ -1,0 +1,64 @@
+//! From a request that is one action to the intent that the gate governs.
+
+use std::sync::Arc;
+
+use gate_core::Digest;
+use gate_core::ledger::Attempt;
+
+use super::Delivery;
+use super::protocol::{self, Addressing, Request, Source};
+use super::upstream::{Payload, Sent, Upstream};
+use crate::destination;
+use crate::gate::{Call, Gate, Gone, Intent};
+use crate::wire::{Problem, Reply};
+
+pub(super) struct Actions {
+    pub gate: Arc<Gate>,
+    pub upstream: Upstream,
+    pub lease_secret: Digest,
+}
+
+impl Actions {
+    pub(super) fn addressing<'a>(&'a self, call: Call<'a>) -> Addressing<'a> {
+        Addressing { sites: &self.upstream.sites, authority: call.origin.authority }
+    }
+
+    pub(super) async fn govern(
+        &self,
+        call: Call<'_>,
+        request: Request,
+        sent: Sent<'_>,
+        gone: Gone<'_>,
+    ) -> Result<Reply, Problem> {
+        let (account, effect, body) =
+            (request.place.account.clone(), request.effect(), sent.body());
+        let (action, mut extras) = request.into_action(body.size(), body.sha256())?;
+        let credentials = self.upstream.credentials(&account, Source::of(&action).as_ref()).await?;
+        credentials.check_version(&extras.version)?;
+        // A recorded answer must not stand for blocks that were never sent.
+        let form = match sent {
+            Sent::InBlocks(upload) => Some(upload.layout.digest()),
+            Sent::Whole(_) => extras.block_id.as_ref().map(Digest::of),
+        };
+        let note = call.note(Some(&extras.version))?;
+        let lease_id = extras.lease_id(&action, || {
+            let request = call.holder.claim(action.fingerprint());
+            let id =
+                Digest::of_parts(&[&self.lease_secret.0, &request.0, &note.idempotency_key?.0]);
+            id.0.first_chunk().copied().map(u128::from_be_bytes)
+        });
+        let delivery =
+            Delivery::new(&self.upstream, Payload::Action(&extras, sent), credentials, lease_id);
+        let intent = Intent {
+            one_winner: protocol::has_one_winner(&action),
+            // Policy may have changed since it said that this copy needs no person.
+            reviewable: !protocol::has_unbound_source(&action),
+            // What is stored under a customer's key is not the service's to read, nor an approver's.
+            preview: action.entry("headers", "x-ms-encryption-key").is_none().then_some(body),
+            not_understood: None,
+            delivery: destination::Delivery::Blob(delivery),
+            attempt: Attempt::in_form(action, call.holder.clone(), effect, note, form),
+        };
+        Ok(self.gate.govern(call, &intent, gone).await)
+    }
+}

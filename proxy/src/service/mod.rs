@@ -1,0 +1,10 @@
+//! The two processes, a gate and an issuer service: start-up, state, health, metrics and logs.
+
+mod admin;
+mod health;
+pub mod hosted;
+pub mod issuer;
+mod logging;
+pub mod metrics;
+pub mod run;
+pub mod state;
