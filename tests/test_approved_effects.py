@@ -64,10 +64,11 @@ def test_a_stock_sdks_approved_copy_works_and_one_that_needs_nobody_binds_no_ver
     assert (copying.result()["copy_status"], content(store, "public")) == ("success", b"harmless")
 
 
-def test_a_source_that_is_swapped_while_the_request_is_held_is_not_copied(new_gate, store, box):
+@pytest.mark.parametrize("condition", ["*", '"*"', "*,", '*, "x"'])
+def test_a_source_that_is_swapped_while_the_request_is_held_is_not_copied(new_gate, store, box, condition):
     gate = new_gate(policy=reviewed("write"), review={"hold": "30s"}).start()
     store.upload_blob("draft", b"harmless")
-    source = {"x-ms-copy-source": f"{gate.url}/{box}/draft", "x-ms-source-if-match": "*"}
+    source = {"x-ms-copy-source": f"{gate.url}/{box}/draft", "x-ms-source-if-match": condition}
     copying = in_background(lambda: gate.request("PUT", f"{box}/public", headers=source))
     review = wait_for(lambda: gate.cli_json("reviews", "list"))[0]["id"]
     store.upload_blob("draft", b"swapped", overwrite=True)
@@ -121,6 +122,26 @@ def test_no_part_of_a_batch_uses_an_approval_after_its_caller_has_hung_up(new_ga
         gate.cli("reviews", "approve", review["id"])
     wait_for(lambda: len(gate.receipts()) == 10)
     assert (upstream.bytes, gate.receipts("execute")) == (0, [])
+
+
+def test_nor_does_it_use_an_approved_pass_that_was_prepared(new_gate, upstream, box):
+    gate, (target, body) = new_gate(policy=reviewed("delete"), review={"hold": "1m"}).start(), batch_of_deletes(box, 9)
+    preparing = in_background(lambda: gate.ask_for_pass(f"{box}/8", b"", {}, method="DELETE"))
+    gate.cli("reviews", "approve", wait_for(lambda: gate.cli_json("reviews", "list"))[0]["id"])
+    assert preparing.result().status == 201
+    head = f"POST {target} HTTP/1.1\r\nHost: gate\r\nContent-Length: {len(body)}\r\n"
+    head += "Content-Type: multipart/mixed; boundary=b\r\n\r\n"
+    with connect(gate, head.encode() + body):
+        wait_for(lambda: len(gate.cli_json("reviews", "list")) == 8)
+    wait_for(lambda: len(gate.receipts()) == 9)
+    assert (upstream.bytes, gate.receipts("execute")) == (0, [])
+
+
+def test_a_look_at_a_missing_source_leaves_a_receipt(new_gate, box):
+    gate = new_gate(policy=reviewed("write")).start()
+    answer = gate.request("PUT", f"{box}/public", headers={"x-ms-copy-source": f"{gate.url}/{box}/missing"})
+    assert (answer.status, answer.headers["x-ms-error-code"]) == (404, "CannotVerifyCopySource")
+    assert ["404 for the source" in receipt["detail"] for receipt in gate.receipts()] == [True]
 
 
 def test_the_parts_of_a_batch_share_one_hold(new_gate, box):

@@ -18,7 +18,7 @@ use crate::service::metrics::GateMetrics;
 use crate::wire::net::Drain;
 
 pub const PASS_HEADER: &str = "x-zerogate-pass";
-const REVIEW_POLL: Duration = Duration::from_millis(200);
+pub(super) const REVIEW_POLL: Duration = Duration::from_millis(200);
 
 pub(super) struct Passes {
     pub ledger: Arc<Ledger>,
@@ -98,16 +98,6 @@ impl Passes {
             match &minted {
                 Err(Verdict { reason: Reason::ApprovalRequired, review: Some(id), .. })
                     if self.await_decision(call, id, gone).await => {}
-                // A part of a batch may get its turn long after the caller has given up.
-                Ok(pass)
-                    if let Some(approval) = &pass.authority.approval
-                        && call.buffered.elapsed() > REVIEW_POLL
-                        && gone() =>
-                {
-                    let detail = "it is approved, but its caller has hung up";
-                    return Err(Verdict::new(Reason::ApprovalRequired, detail)
-                        .with_review(&approval.review));
-                }
                 _ => return minted,
             }
         }

@@ -22,7 +22,7 @@ pub(super) async fn bind(
     if let Some(pass) = actions.gate.screening.header_pass(call) {
         let named = serde_json::from_str::<Action>(pass.action_binding.canonical_action.get());
         let bound = named.is_ok_and(|named| !protocol::has_unbound_source(&named));
-        return if bound { with_source_state(actions, request).await } else { Ok(request) };
+        return Ok(if bound { if_readable(actions, request).await } else { request });
     }
     let attempt =
         Attempt::new(action, call.holder.clone(), request.effect(), RequestNote::default());
@@ -39,14 +39,14 @@ pub(super) async fn bind_for_review(
     request: Request,
 ) -> Result<Request, Problem> {
     let Some(action) = unbound(actions, &request)? else { return Ok(request) };
-    // The list that commits a copied block may need a person, though the block does not.
-    let is_block = request.operation.handling == Handling::CopyBlock;
     match actions.gate.screening.ask(call, &action, Known::Everything).await {
-        Ok(screened) if screened.review || is_block => with_source_state(actions, request).await,
-        // An approved pass may be waiting. Nobody has said that the caller may read the source.
-        Err(verdict) if !is_final(&verdict) => {
-            Ok(with_source_state(actions, request.clone()).await.unwrap_or(request))
+        Ok(screened) if screened.review => with_source_state(actions, request).await,
+        // The list that commits a copied block may need a person, though the block does not.
+        Ok(_) if request.operation.handling == Handling::CopyBlock => {
+            Ok(if_readable(actions, request).await)
         }
+        // An approved pass may be waiting. Nobody has said that the caller may read the source.
+        Err(verdict) if !is_final(&verdict) => Ok(if_readable(actions, request).await),
         _ => Ok(request),
     }
 }
@@ -55,6 +55,10 @@ fn unbound(actions: &Actions, request: &Request) -> Result<Option<Action>, Probl
     let (action, _) = request.clone().into_action(0, Digest::of(""))?;
     Ok(Some(action)
         .filter(|action| actions.gate.screening.enforces() && protocol::has_unbound_source(action)))
+}
+
+async fn if_readable(actions: &Actions, request: Request) -> Request {
+    with_source_state(actions, request.clone()).await.unwrap_or(request)
 }
 
 async fn with_source_state(actions: &Actions, request: Request) -> Result<Request, Problem> {
@@ -71,7 +75,7 @@ async fn with_source_state(actions: &Actions, request: Request) -> Result<Reques
             } else {
                 "CannotVerifyCopySource"
             };
-            Err(Problem::new(
+            Err(Problem::unsupported(
                 status,
                 code,
                 format!("the storage service answered {status} for the source"),

@@ -8,6 +8,9 @@ use super::Head;
 pub(super) const HEADERS: [&str; 4] =
     ["if-match", "if-none-match", "if-modified-since", "if-unmodified-since"];
 
+/// An ETag that no blob has, so the service answers a condition on it with its own refusal.
+pub(super) const NO_VERSION: &str = "\"0x0\"";
+
 /// One version of a blob.
 #[derive(Clone, Debug)]
 pub struct Version {

@@ -240,12 +240,12 @@ pub fn rebuild(action: &ActionFields, extras: &Extras) -> Result<Outgoing, Unsup
     let version = action.entry("source_state", "etag").filter(|_| source.is_some());
     let mut request =
         Outgoing { path: place.path(), account: place.account, method, query, headers, source };
-    // A caller's own condition stays unless the version meets it, and then fails as it should.
-    let own = action.entry("headers", IF_SOURCE);
-    if let Some(etag) = version.filter(|etag| own.is_none_or(|own| conditions::matches(own, etag)))
-    {
+    // A caller's own condition is judged here. A service might read it as met by any version.
+    if let Some(etag) = version {
+        let met =
+            action.entry("headers", IF_SOURCE).is_none_or(|own| conditions::matches(own, etag));
         request.remove_header(IF_SOURCE);
-        request.set_header(IF_SOURCE, etag);
+        request.set_header(IF_SOURCE, if met { etag } else { conditions::NO_VERSION });
     }
     Ok(request)
 }
