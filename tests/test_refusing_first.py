@@ -63,3 +63,14 @@ def test_a_list_or_a_body_that_is_too_large_for_policy_is_not_hashed(new_gate, u
     bodies = [receipt["action"]["metadata"] for receipt in gate.receipts()]
     assert [(body["body_bytes"], body["body_sha256"]) for body in bodies] == [(5000 << 20, "")] * 2 + [(1 << 30, "")]
     assert upstream.bytes == 0
+
+
+def test_a_keyed_retry_of_a_large_write_is_answered_though_policy_now_denies_it(new_gate, upstream, box):
+    gate, body = new_gate().start(), b"x" * (3 << 20)
+    first = gate.put(f"{box}/x", body, {"Idempotency-Key": "one"})
+    gate.stop()
+    gate.write_policy('permit (principal, action in Action::"read", resource);')
+    again = gate.start().put(f"{box}/x", body, {"Idempotency-Key": "one"})
+    assert (again.status, again.receipt) == (201, first.receipt)
+    assert gate.put(f"{box}/x", body, {"Idempotency-Key": "two"}).verdict == (403, "policy_denied")
+    assert len(upstream.writes()) == 1

@@ -1,7 +1,7 @@
 //! Refuses an upload by its head, where no content could make it pass.
 
-use gate_core::Action;
 use gate_core::record::RequestNote;
+use gate_core::{Action, Reason};
 use issuer::policy::Known;
 
 use super::blocks::Blocks;
@@ -43,7 +43,9 @@ pub(super) async fn early_refusal(
             let action = request.clone().into_unread_action(length.unwrap_or(0))?;
             let verdict =
                 denial(&action, if length.is_some() { Known::Head } else { Known::Place }).await;
-            (action, verdict)
+            // Only the content shows whether it is the retry of a write that an older policy permitted.
+            let keyed = call.note(None)?.idempotency_key.is_some();
+            (action, verdict.filter(|verdict| !(keyed && verdict.reason == Reason::PolicyDenied)))
         }
         _ => return Ok(None),
     };
