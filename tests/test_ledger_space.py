@@ -139,3 +139,8 @@ def test_the_notes_of_blocks_stop_at_the_reserve_too(new_gate, on_small_disk, tm
     gate = new_gate(state_dir=tmp_path / "disk/state", limits={"spool_dir": tmp_path / "spool"}).start(wrapper=wrapper)
     (disk / "filler").write_bytes(bytes(int(gate.metric("ledger_free_bytes")) + 200_000))
     assert gate.request("PUT", f"{box}/x?comp=block&blockid=YQ==", b"x").verdict == (503, "ledger_unavailable")
+
+
+def test_a_permitted_read_cannot_store_a_huge_condition(gate, upstream, box):
+    assert gate.request("GET", f"{box}/x", headers={"if-match": '"' * 60_000}).verdict == (400, "request_unsupported")
+    assert (upstream.requests, len(gate.cli("receipts", "export").stdout) < 8000) == ([], True)

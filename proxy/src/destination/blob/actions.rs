@@ -2,15 +2,19 @@
 
 use std::sync::Arc;
 
-use gate_core::Digest;
-use gate_core::ledger::Attempt;
+use gate_core::ledger::{Attempt, Effect};
+use gate_core::{Action, Digest};
+use issuer::policy::Known;
 
 use super::Delivery;
 use super::protocol::{self, Addressing, Request, Source};
 use super::upstream::{Payload, Sent, Upstream};
+use crate::config::Size;
 use crate::destination;
-use crate::gate::{Call, Gate, Gone, Intent};
+use crate::gate::{Call, Gate, Gone, Intent, is_final};
 use crate::wire::{Problem, Reply};
+
+const MAX_READ: Size = Size(8 << 10);
 
 pub(super) struct Actions {
     pub gate: Arc<Gate>,
@@ -33,6 +37,9 @@ impl Actions {
         let (account, effect, body) =
             (request.place.account.clone(), request.effect(), sent.body());
         let (action, mut extras) = request.into_action(body.size(), body.sha256())?;
+        if effect == Effect::Read {
+            self.check_size_of_read(call, &action).await?;
+        }
         let credentials = self.upstream.credentials(&account, Source::of(&action).as_ref()).await?;
         credentials.check_version(&extras.version)?;
         // A recorded answer must not stand for blocks that were never sent.
@@ -60,5 +67,21 @@ impl Actions {
             attempt: Attempt::in_form(action, call.holder.clone(), effect, note, form),
         };
         Ok(self.gate.govern(call, &intent, gone).await)
+    }
+
+    /// A permitted action is stored whole, and an agent that may only read must not fill the ledger.
+    async fn check_size_of_read(&self, call: Call<'_>, action: &Action) -> Result<(), Problem> {
+        let values = ["headers", "query"].into_iter().flat_map(|map| action.map(map).values());
+        let screening = &self.gate.screening;
+        if values.map(String::len).sum::<usize>() <= MAX_READ.as_usize()
+            || !screening.enforces()
+            || Box::pin(screening.denial(call, action, Known::Everything))
+                .await
+                .is_some_and(|verdict| is_final(&verdict))
+        {
+            return Ok(());
+        }
+        let detail = format!("the conditions and parameters of a read are larger than {MAX_READ}");
+        Err(Problem::unsupported(400, "InvalidInput", detail))
     }
 }
