@@ -5,10 +5,10 @@
 
 mod actor;
 pub mod api;
+mod blob;
 mod client;
 pub mod console;
 mod controls;
-mod describe;
 mod error;
 mod http;
 mod issuer;
@@ -27,9 +27,9 @@ mod webhook;
 mod witness;
 
 pub use actor::{Actor, Via, process_user};
+pub use blob::describe;
 pub use client::{Client, ClientError};
 pub use controls::Revocation;
-pub use describe::describe;
 pub use error::IssuerError;
 pub use http::{read_limited, root_cause};
 pub use issuer::{Current, Issuer, PolicyHealth, PolicyRefusal, Settings};

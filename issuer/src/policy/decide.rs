@@ -11,7 +11,8 @@ use cedar_policy::{
 use gate_core::{ActionFields, Holder, Reason, Verdict};
 use serde::{Deserialize, Serialize};
 
-use super::{Policy, blob};
+use super::Policy;
+use crate::blob::questions as blob;
 
 /// The terms on which policy permits an action.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -35,7 +36,7 @@ pub enum Known {
 }
 
 /// One thing that the holder must be allowed to do.
-pub(super) struct Question<'a> {
+pub(crate) struct Question<'a> {
     pub operation: &'a str,
     pub weight: Weight,
     /// Account, container and name.
@@ -47,7 +48,7 @@ pub(super) struct Question<'a> {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub(super) enum Weight {
+pub(crate) enum Weight {
     NeedsPermit,
     /// The action only has this operation's effect. A forbid that names the operation holds.
     MeetsForbids,

@@ -1,8 +1,7 @@
 //! Cedar policy: loading it, asking it, and testing it.
 
-pub(crate) mod blob;
 mod cases;
-mod decide;
+pub(crate) mod decide;
 mod load;
 mod reach;
 mod relax;

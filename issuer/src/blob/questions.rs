@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use gate_core::ActionFields;
 
-use super::decide::{Question, Weight};
+use crate::policy::decide::{Question, Weight};
 
 const COPIES: &[&str] =
     &["copy_blob_from_url", "incremental_copy_blob", "put_blob_from_url", "put_block_from_url"];
@@ -20,7 +20,7 @@ const UPLOADS: &[&str] = &[
 
 /// The action, whatever else it requires or amounts to, and its source, under every name that each
 /// may be taken for.
-pub(super) fn questions(action: &ActionFields) -> Vec<Question<'_>> {
+pub(crate) fn questions(action: &ActionFields) -> Vec<Question<'_>> {
     let (account, container) = action.target.split_once('/').unwrap_or((&action.target, ""));
     let [source_account, source_container, source_name] = action.source();
     let readings =
@@ -117,7 +117,7 @@ pub(crate) fn bytes(action: &ActionFields) -> u64 {
 }
 
 /// Whether it could destroy content that is stored now.
-pub(super) fn may_replace(action: &ActionFields) -> bool {
+pub(crate) fn may_replace(action: &ActionFields) -> bool {
     match &*action.operation {
         "clear_page" | "put_page" | "put_page_from_url" => true,
         "set_blob_properties" => header(action, "x-ms-blob-content-length").is_some(),
@@ -126,7 +126,7 @@ pub(super) fn may_replace(action: &ActionFields) -> bool {
 }
 
 /// Every other lease call needs the lease's id, or a blob that has no lease.
-pub(super) fn breaks_lease(action: &ActionFields) -> bool {
+pub(crate) fn breaks_lease(action: &ActionFields) -> bool {
     header(action, "x-ms-lease-action") == Some("break")
 }
 

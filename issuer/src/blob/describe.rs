@@ -3,7 +3,7 @@
 use bytesize::ByteSize;
 use gate_core::{ActionFields, printable};
 
-use crate::policy::blob;
+use super::questions as blob;
 
 /// One sentence that is safe to show in a terminal or, once escaped, in a page.
 pub fn describe(action: &ActionFields) -> String {

@@ -1,0 +1,6 @@
+//! The vocabulary of Azure Blob Storage.
+
+mod describe;
+pub(crate) mod questions;
+
+pub use describe::describe;
