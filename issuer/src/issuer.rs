@@ -13,7 +13,7 @@ use tokio::sync::watch;
 use crate::error::{IssuerError, Result};
 use crate::policy::{Policy, PolicyErrors, Sources};
 use crate::protocol::{ReviewEnd, ReviewRef, ReviewStatus, SyncRequest, SyncResponse};
-use crate::store::Numbered;
+use crate::snapshot::Numbered;
 use crate::trail::Event;
 use crate::{KeyState, ReviewLimits, ReviewState, Store};
 

@@ -3,26 +3,18 @@
 //! Access to this folder is authority: the command line works on it directly, and a running
 //! issuer notices. Every call blocks.
 
-use std::collections::BTreeMap;
-use std::fs::File;
 use std::path::{Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
 
-use gate_core::files::{self, FileError};
-use gate_core::{Clock, Revocations, Timestamp};
+use gate_core::{Clock, Timestamp};
 use parking_lot::Mutex;
 use rusqlite::{Connection, Row, Transaction, TransactionBehavior};
 
-use crate::actor::{Actor, Via, process_user};
-use crate::controls::{facts, revocations_for_gates};
-use crate::error::{IssuerError, Result};
-use crate::keys::{self, KeyInfo, KeyState};
+use crate::actor::Actor;
+use crate::error::Result;
 use crate::trail::{self, Event, TrailEntry};
 
-const FILE: &str = "issuer.db";
-const MIGRATIONS: &[&str] = &[include_str!("schema.sql"), include_str!("schema-2.sql")];
 /// How many revisions a snapshot names.
 const HISTORY: u32 = 64;
 
@@ -33,68 +25,9 @@ pub struct Store {
     pub(crate) actor: Actor,
 }
 
-/// Everything that goes into one snapshot, read in the transaction that numbered it.
-pub(crate) struct Numbered {
-    pub revision: i64,
-    pub history: Vec<String>,
-    pub sequence: u64,
-    pub epoch: i64,
-    pub keys: Vec<KeyInfo>,
-    pub revoked: Revocations,
-    pub facts: BTreeMap<String, String>,
-}
-
 impl Store {
-    /// Opens the state in `dir`. With `create`, a folder that has none gets it, and a first key.
-    pub fn open(dir: &Path, create: bool, clock: Arc<dyn Clock>) -> Result<Self> {
-        Self::open_as(dir, create, clock, Actor::new(process_user(), Via::Process))
-    }
-
-    /// As [`open`](Self::open), with the trail naming `actor` for each change.
-    pub fn open_as(dir: &Path, create: bool, clock: Arc<dyn Clock>, actor: Actor) -> Result<Self> {
-        let path = dir.join(FILE);
-        let refuse = |problem: &dyn ToString| {
-            IssuerError::Refused(format!("{}: {}", path.display(), problem.to_string()))
-        };
-        if create {
-            files::create_private_dir(dir)?;
-        } else if !path.exists() {
-            return Err(refuse(
-                &"missing; restore it, or start a new issuer with `zerogate issuer init`",
-            ));
-        }
-        let folder = File::open(dir)
-            .and_then(|folder| folder.lock().map(|()| folder))
-            .map_err(FileError::at(dir))?;
-        if !path.exists() && keys::any_in(dir)? {
-            return Err(refuse(
-                &"missing beside an issuer key; restore it, since it holds the revocations",
-            ));
-        }
-        let db = gate_core::sqlite::open(&path, MIGRATIONS, create, Duration::from_secs(5))
-            .map_err(|e| refuse(&e))?;
-        let store = Self { db: Mutex::new(db), dir: dir.to_owned(), clock, actor };
-        if store.keys()?.is_empty() {
-            if !create {
-                return Err(refuse(
-                    &"empty; restore it, or start a new issuer with `zerogate issuer init`",
-                ));
-            }
-            store.create_identity()?;
-        }
-        drop(folder);
-        Ok(store)
-    }
-
-    fn create_identity(&self) -> Result<()> {
-        self.write(|txn| {
-            let key = self.create_key(txn, KeyState::Active)?;
-            txn.execute(
-                "INSERT INTO issuer VALUES (1, ?1, 0, '', 0, 1)",
-                [format!("zerogate-{key:.8}")],
-            )?;
-            Ok(())
-        })
+    pub(crate) fn new(db: Connection, dir: &Path, clock: Arc<dyn Clock>, actor: Actor) -> Self {
+        Self { db: Mutex::new(db), dir: dir.to_owned(), clock, actor }
     }
 
     /// The id that the issuer has unless its configuration gives one.
@@ -119,29 +52,6 @@ impl Store {
     /// As [`record`](Self::record), unless that would repeat the last entry.
     pub(crate) fn record_once(&self, txn: &Connection, event: &Event) -> Result<()> {
         event.append_once(txn, &self.actor, self.now())
-    }
-
-    /// Takes the next snapshot number. It is durable before what `sign` makes of it is returned.
-    pub(crate) fn next_snapshot<T>(
-        &self,
-        sign: impl FnOnce(&Connection, Numbered) -> Result<T>,
-    ) -> Result<T> {
-        self.write(|txn| {
-            let sql =
-                "UPDATE issuer SET sequence = sequence + 1 RETURNING revision, history, sequence, epoch";
-            let (revision, history, sequence, epoch): (_, String, i64, _) =
-                txn.query_row(sql, [], |row| row.try_into())?;
-            let (keys, revoked, facts) = (keys::all(txn)?, revocations_for_gates(txn)?, facts(txn)?);
-            sign(txn, Numbered {
-                revision,
-                history: history.split_whitespace().map(str::to_owned).collect(),
-                sequence: sequence.unsigned_abs(),
-                epoch,
-                keys,
-                revoked,
-                facts,
-            })
-        })
     }
 
     pub(crate) fn now(&self) -> Timestamp {

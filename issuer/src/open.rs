@@ -1,0 +1,71 @@
+//! Opens the issuer's state folder, and gives a new one its first key.
+
+use std::fs::File;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::Duration;
+
+use gate_core::Clock;
+use gate_core::files::{self, FileError};
+
+use crate::actor::{Actor, Via, process_user};
+use crate::error::{IssuerError, Result};
+use crate::keys::{self, KeyState};
+use crate::store::Store;
+
+const FILE: &str = "issuer.db";
+const MIGRATIONS: &[&str] = &[include_str!("schema.sql"), include_str!("schema-2.sql")];
+
+impl Store {
+    /// Opens the state in `dir`. With `create`, a folder that has none gets it, and a first key.
+    pub fn open(dir: &Path, create: bool, clock: Arc<dyn Clock>) -> Result<Self> {
+        Self::open_as(dir, create, clock, Actor::new(process_user(), Via::Process))
+    }
+
+    /// As [`open`](Self::open), with the trail naming `actor` for each change.
+    pub fn open_as(dir: &Path, create: bool, clock: Arc<dyn Clock>, actor: Actor) -> Result<Self> {
+        let path = dir.join(FILE);
+        let refuse = |problem: &dyn ToString| {
+            IssuerError::Refused(format!("{}: {}", path.display(), problem.to_string()))
+        };
+        if create {
+            files::create_private_dir(dir)?;
+        } else if !path.exists() {
+            return Err(refuse(
+                &"missing; restore it, or start a new issuer with `zerogate issuer init`",
+            ));
+        }
+        let folder = File::open(dir)
+            .and_then(|folder| folder.lock().map(|()| folder))
+            .map_err(FileError::at(dir))?;
+        if !path.exists() && keys::any_in(dir)? {
+            return Err(refuse(
+                &"missing beside an issuer key; restore it, since it holds the revocations",
+            ));
+        }
+        let db = gate_core::sqlite::open(&path, MIGRATIONS, create, Duration::from_secs(5))
+            .map_err(|e| refuse(&e))?;
+        let store = Self::new(db, dir, clock, actor);
+        if store.keys()?.is_empty() {
+            if !create {
+                return Err(refuse(
+                    &"empty; restore it, or start a new issuer with `zerogate issuer init`",
+                ));
+            }
+            store.create_identity()?;
+        }
+        drop(folder);
+        Ok(store)
+    }
+
+    fn create_identity(&self) -> Result<()> {
+        self.write(|txn| {
+            let key = self.create_key(txn, KeyState::Active)?;
+            txn.execute(
+                "INSERT INTO issuer VALUES (1, ?1, 0, '', 0, 1)",
+                [format!("zerogate-{key:.8}")],
+            )?;
+            Ok(())
+        })
+    }
+}
