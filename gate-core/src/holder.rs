@@ -31,8 +31,13 @@ impl Holder {
         optional.chain([&self.agent_id, &self.workspace_id]).all(|id| is_identifier(id))
     }
 
-    /// Names this holder's wish for one action: the key of a prepared pass, a review or a retry.
+    /// The released name of [`action_key`](Self::action_key).
     pub fn claim(&self, fingerprint: Digest) -> Digest {
+        self.action_key(fingerprint)
+    }
+
+    /// Names one action by this holder. A prepared pass, a review or a retry is found by it.
+    pub fn action_key(&self, fingerprint: Digest) -> Digest {
         Digest::of_parts(&[
             self.agent_id.as_bytes(),
             self.workspace_id.as_bytes(),

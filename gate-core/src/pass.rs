@@ -31,7 +31,7 @@ pub struct Pass {
     pub holder: Holder,
     pub issuer: IssuerRef,
     pub nonce: String,
-    /// The hash that the pass claims for itself. It is absent while that hash is computed.
+    /// The hash that the pass states for itself. It is absent while that hash is computed.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub pass_hash: Option<Digest>,
     pub pass_id: String,

@@ -35,7 +35,7 @@ pub struct SignedPass {
     envelope: Envelope,
     /// The pass in canonical form, as receipts hold it.
     text: String,
-    /// Computed here; the pass and the envelope each claim one too.
+    /// Computed here; the pass and the envelope each state one too.
     hash: Digest,
     action_fingerprint: Digest,
 }

@@ -77,7 +77,7 @@ pub fn audit(mut export: impl BufRead, keys: &Keys) -> Result<Audit, Flaw> {
         Verifier::new(keys).map_err(|problem| Flaw { line: 0, record: None, problem })?;
     let (mut text, mut line) = (Vec::new(), 0);
     loop {
-        (line, verifier.claimed) = (line + 1, None);
+        (line, verifier.stated_seq) = (line + 1, None);
         text.clear();
         let step = match export.by_ref().take(MAX_LINE_BYTES).read_until(b'\n', &mut text) {
             Ok(0) if verifier.ended => return Ok(Audit { summary: verifier.summary, ..audit }),
@@ -89,11 +89,11 @@ pub fn audit(mut export: impl BufRead, keys: &Keys) -> Result<Audit, Flaw> {
             Ok(_) => verifier.line(&text),
             Err(error) => Err(error.to_string()),
         };
-        step.map_err(|problem| Flaw { line, record: verifier.claimed, problem })?;
+        step.map_err(|problem| Flaw { line, record: verifier.stated_seq, problem })?;
         if let Some(problem) = verifier.irregularity.take() {
             audit.irregular += 1;
             if audit.named.len() < MAX_NAMED {
-                audit.named.push(Flaw { line, record: verifier.claimed, problem });
+                audit.named.push(Flaw { line, record: verifier.stated_seq, problem });
             }
         }
     }
@@ -102,8 +102,8 @@ pub fn audit(mut export: impl BufRead, keys: &Keys) -> Result<Audit, Flaw> {
 struct Verifier<'a> {
     keys: &'a Keys,
     summary: Summary,
-    /// The `seq` that the present line claims.
-    claimed: Option<u64>,
+    /// The `seq` that the present line states.
+    stated_seq: Option<u64>,
     /// Why the present line had to be checked as its bytes stand.
     irregularity: Option<String>,
     lines: Sha256,
@@ -141,7 +141,7 @@ impl<'a> Verifier<'a> {
         Ok(Self {
             keys,
             summary,
-            claimed: None,
+            stated_seq: None,
             irregularity: None,
             lines,
             unsigned: false,
@@ -170,12 +170,12 @@ impl<'a> Verifier<'a> {
                 return self.verbatim(line);
             }
         };
-        self.claimed = value["seq"].as_u64();
-        let (claimed_hash, signature) =
+        self.stated_seq = value["seq"].as_u64();
+        let (stated_hash, signature) =
             (json::take(&mut value, "hash"), json::take(&mut value, "signature"));
         let hash = Digest::of(json::canonical(&value).map_err(|error| error.to_string())?);
         require(
-            claimed_hash.is_some_and(|claimed| claimed == hash.to_string()),
+            stated_hash.is_some_and(|stated| stated == hash.to_string()),
             "it was edited: its hash does not match",
         )?;
 
@@ -242,7 +242,7 @@ impl<'a> Verifier<'a> {
 
     /// Makes every check of a receipt, on its bytes as the gate wrote them.
     fn verbatim(&mut self, line: Verbatim) -> Check {
-        self.claimed = Some(line.seq);
+        self.stated_seq = Some(line.seq);
         self.check_signature(Purpose::Record, line.hash, line.signature)?;
         self.link(line.prev, line.hash, line.signature)?;
         let receipt = serde_json::from_str(line.text)
@@ -272,7 +272,7 @@ impl<'a> Verifier<'a> {
 
     fn link(&mut self, prev: Digest, hash: Digest, signature: Option<&str>) -> Check {
         let seq = self.summary.last.seq + 1;
-        if self.claimed != Some(seq) {
+        if self.stated_seq != Some(seq) {
             return Err(format!("record {seq} should be here: it was removed or moved"));
         }
         require(prev == self.summary.last.hash, "it does not follow the record before it")?;
