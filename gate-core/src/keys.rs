@@ -135,12 +135,22 @@ impl fmt::Debug for SecretKey {
     }
 }
 
-/// The contents of each PEM block, however an editor indented or wrapped it.
+/// The contents of each PEM block with this label, or `None` for one that is damaged.
 fn pem_blocks(text: &str, label: &str) -> impl Iterator<Item = Option<Vec<u8>>> {
-    let (begin, end) = (format!("-----BEGIN {label}-----"), format!("-----END {label}-----"));
-    let decode = |block: &str| {
-        let (body, _) = block.split_once(&end)?;
-        BASE64_STANDARD.decode(body.split_whitespace().collect::<String>()).ok()
-    };
-    text.split(&begin).skip(1).map(decode).collect::<Vec<_>>().into_iter()
+    // Editors add blank lines, and the parser would take all before one for headers.
+    let text = Vec::from_iter(text.lines().filter(|line| !line.trim().is_empty())).join("\n");
+    // One at a time, since `parse_many` passes over a last block that is cut off.
+    let begin = format!("-----BEGIN {label}-----");
+    let blocks = text.match_indices(&begin).map(|(at, _)| pem::parse(&text[at..]).ok());
+    Vec::from_iter(blocks.map(|block| block.map(pem::Pem::into_contents))).into_iter()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_block_survives_an_editor_and_a_cut_one_is_noticed() {
+        let text = "note\n  -----BEGIN A-----\r\n  AQ\r\n\r\n  ID\n\n  -----END A-----\n\
+                    -----BEGIN B-----\n?\n-----END B-----\n-----BEGIN A-----\nAQID\n";
+        assert_eq!(Vec::from_iter(super::pem_blocks(text, "A")), [Some(vec![1, 2, 3]), None]);
+    }
 }
