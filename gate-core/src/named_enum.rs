@@ -1,4 +1,5 @@
 /// Declares a fieldless enum whose variants each have one fixed name, in text and in JSON.
+// With `strum`, each name is written twice, once for it and once for serde, and the two can differ.
 #[macro_export]
 macro_rules! named_enum {
     ($(#[$meta:meta])* $vis:vis enum $name:ident { $($(#[$doc:meta])* $variant:ident = $text:literal,)+ }) => {

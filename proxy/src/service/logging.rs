@@ -1,5 +1,8 @@
 //! JSON logs on standard error, written by a thread of their own so that a stalled reader cannot
 //! stall requests. When its buffer is full, lines are dropped and counted.
+//!
+//! `tracing-appender` bounds its queue in lines and not in bytes, and prints to standard output,
+//! where it can stall, if it is dropped with a full queue.
 
 use std::io::{self, Write};
 use std::sync::atomic::{AtomicU64, Ordering};
