@@ -15,6 +15,7 @@ use crate::policy::{Policy, PolicyErrors, Sources};
 use crate::protocol::{ReviewEnd, ReviewRef, ReviewStatus, SyncRequest, SyncResponse};
 use crate::snapshot::Numbered;
 use crate::trail::Event;
+use crate::vocabulary::Loader;
 use crate::{KeyState, ReviewLimits, ReviewState, Store};
 
 const SYNC_WAIT: Duration = Duration::from_secs(1);
@@ -35,20 +36,34 @@ pub struct Settings {
 
 impl Settings {
     pub fn load_policy(&self) -> Result<Policy, PolicyErrors> {
-        self.compile(&Sources::read(&self.policy_dir)?)
+        self.load_policy_with(&[])
+    }
+
+    /// With further vocabularies. An issuer that starts with this policy reloads them too.
+    pub fn load_policy_with(&self, loaders: &[Loader]) -> Result<Policy, PolicyErrors> {
+        self.compile(&Sources::read(&self.policy_dir, loaders)?, loaders)
     }
 
     /// Why an issuer cannot start with the policy on disk, if it cannot.
     pub fn refusal(&self) -> Option<PolicyRefusal> {
-        let reading = Sources::read(&self.policy_dir);
+        self.refusal_with(&[])
+    }
+
+    /// As [`refusal`](Self::refusal), with further vocabularies.
+    pub fn refusal_with(&self, loaders: &[Loader]) -> Option<PolicyRefusal> {
+        let reading = Sources::read(&self.policy_dir, loaders);
         let files = reading.as_ref().map(Sources::files).unwrap_or_default();
-        let error = reading.and_then(|sources| self.compile(&sources)).err()?;
+        let error = reading.and_then(|sources| self.compile(&sources, loaders)).err()?;
         Some(PolicyRefusal(Event::policy_refused("start", &error.to_string(), &files)))
     }
 
     /// Also refuses a policy that names a quota which would never be enforced.
-    pub(crate) fn compile(&self, sources: &Sources) -> Result<Policy, PolicyErrors> {
-        let policy = sources.compile()?;
+    pub(crate) fn compile(
+        &self,
+        sources: &Sources,
+        loaders: &[Loader],
+    ) -> Result<Policy, PolicyErrors> {
+        let policy = sources.compile(loaders)?;
         let known = |key: &&str| {
             self.quotas.as_ref().is_none_or(|keys| keys.iter().any(|known| known == key))
         };

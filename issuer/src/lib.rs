@@ -1,7 +1,7 @@
 //! The authority behind the gate: Cedar policy, minting, reviews and signed snapshots.
 //!
 //! One [`Issuer`] serves both deployments: inside the sidecar, or behind the HTTPS [`api`],
-//! which gates reach with a [`Client`].
+//! which gates reach with a [`Client`]. It learns each destination's words from a [`vocabulary`].
 
 mod actor;
 pub mod api;
@@ -25,6 +25,7 @@ mod token;
 mod trail;
 mod trail_export;
 mod upkeep;
+pub mod vocabulary;
 mod webhook;
 mod witness;
 

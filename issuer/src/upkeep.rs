@@ -90,16 +90,17 @@ impl Upkeep {
         }
         self.polled_at = Instant::now();
         let Issuer { settings, health, .. } = &*self.issuer;
+        let loaders = self.issuer.current().policy.loaders.clone();
         // Act only on what two readings agree on. A file caught half-written can be a valid
         // policy that lacks its last forbid.
-        let reading = Sources::read(&settings.policy_dir);
+        let reading = Sources::read(&settings.policy_dir, &loaders);
         if self.seen.replace(reading.clone()).as_ref() != Some(&reading)
             || self.handled == self.seen
         {
             return Ok(());
         }
         let files = reading.as_ref().map(Sources::files).unwrap_or_default();
-        let compiled = reading.and_then(|sources| settings.compile(&sources));
+        let compiled = reading.and_then(|sources| settings.compile(&sources, &loaders));
         let was_broken = std::mem::replace(&mut health.lock().broken, compiled.is_err());
         let loaded = |digest| Event::policy_loaded("reload", digest, &files);
         match compiled {

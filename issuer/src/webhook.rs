@@ -5,7 +5,8 @@ use std::time::Duration;
 
 use serde_json::json;
 
-use crate::{Issuer, Review, describe, root_cause};
+use crate::policy::Policy;
+use crate::{Issuer, Review, root_cause};
 
 const POLL: Duration = Duration::from_millis(500);
 const MAX_PAUSE: Duration = Duration::from_secs(60);
@@ -39,7 +40,7 @@ impl Webhook {
             .await
             .map_err(|e| e.to_string())?
         {
-            let posted = self.post(&review).await;
+            let posted = self.post(&review, &issuer.current().policy).await;
             let heard = posted.is_ok();
             let noted = issuer.with_store(move |store| store.note_announcement(&review.id, heard));
             noted.await.map_err(|e| e.to_string()).and(posted)?;
@@ -47,14 +48,14 @@ impl Webhook {
         Ok(())
     }
 
-    async fn post(&self, review: &Review) -> Result<(), String> {
+    async fn post(&self, review: &Review, policy: &Policy) -> Result<(), String> {
         let event = json!({
             "event": "review.opened",
             "version": 1,
             "id": review.id,
             "holder": review.holder,
             "why": review.why,
-            "summary": describe(&review.action),
+            "summary": policy.vocabulary(&review.action).describe(&review.action),
             "fingerprint": review.action.fingerprint(),
             "expires_at": review.expires_at,
         });

@@ -3,11 +3,11 @@
 use bytesize::ByteSize;
 use gate_core::{ActionFields, printable};
 
-use super::questions as blob;
+use super::questions::{bytes, number};
 
 /// One sentence that is safe to show in a terminal or, once escaped, in a page.
 pub fn describe(action: &ActionFields) -> String {
-    let size = ByteSize(blob::bytes(action));
+    let size = ByteSize(bytes(action));
     let pages = action.entry("headers", "x-ms-blob-content-length").is_some();
     let place = format!("“{}”", printable(&action.path()));
     let source = format!("“{}”", printable(action.source().join("/").trim_end_matches('/')));
@@ -50,7 +50,7 @@ pub fn describe(action: &ActionFields) -> String {
         .iter()
         .map(|operation| format!(", and {}", printable(operation).replace('_', " ")));
     let version = action.entry("source_state", "etag").map(|etag| {
-        let size = ByteSize(blob::number(action.map("source_state"), "bytes"));
+        let size = ByteSize(number(action.map("source_state"), "bytes"));
         let size = if copies { format!(", of {size}") } else { String::new() };
         format!(" (the source as it is at {}{size})", printable(etag.trim_matches('"')))
     });
@@ -58,7 +58,7 @@ pub fn describe(action: &ActionFields) -> String {
 }
 
 fn arrangement(action: &ActionFields, place: &str) -> String {
-    let size = |name| blob::number(action.map("blocks"), name);
+    let size = |name| number(action.map("blocks"), name);
     let parts = [
         (size("kept_bytes"), "of what it holds"),
         (size("copied_bytes"), "of copies"),

@@ -1,6 +1,54 @@
-//! The vocabulary of Azure Blob Storage.
+//! The vocabulary of Azure Blob Storage. It is the default: every policy has it.
 
 mod describe;
-pub(crate) mod questions;
+mod example;
+mod gaps;
+mod questions;
 
 pub use describe::describe;
+
+use gate_core::{ActionFields, Verdict};
+
+use crate::vocabulary::{Example, Probe, Question, Vocabulary};
+
+/// The schema that every policy is validated against.
+pub const SCHEMA: &str = include_str!("../../../policies/schema.cedarschema");
+
+#[derive(Debug)]
+pub(crate) struct Blob;
+
+impl Vocabulary for Blob {
+    fn adapter(&self) -> &str {
+        "zerogate.azure-blob.v1"
+    }
+
+    fn schema(&self) -> &str {
+        SCHEMA
+    }
+
+    fn questions<'a>(&'a self, action: &'a ActionFields) -> Result<Vec<Question<'a>>, Verdict> {
+        Ok(questions::questions(action))
+    }
+
+    fn known_from_head(&self) -> &[&str] {
+        &["breaks_lease", "bytes", "headers", "may_replace", "query", "source"]
+    }
+
+    fn describe(&self, action: &ActionFields) -> String {
+        describe(action)
+    }
+
+    fn details<'a>(&self, action: &'a ActionFields) -> Vec<(&'a str, String)> {
+        let bound =
+            ["headers", "query", "source_query"].into_iter().flat_map(|map| action.map(map));
+        bound.map(|(name, value)| (name.as_str(), value.clone())).collect()
+    }
+
+    fn gaps(&self, policy: &dyn Probe) -> Vec<String> {
+        gaps::gaps(policy)
+    }
+
+    fn example(&self, example: &Example) -> Option<ActionFields> {
+        Some(example::action(example))
+    }
+}

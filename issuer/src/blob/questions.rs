@@ -1,10 +1,11 @@
 //! What policy is asked about a Blob action.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use gate_core::ActionFields;
 
-use crate::policy::decide::{Question, Weight};
+use crate::vocabulary::{Question, Value, Weight};
 
 const COPIES: &[&str] =
     &["copy_blob_from_url", "incremental_copy_blob", "put_blob_from_url", "put_block_from_url"];
@@ -20,7 +21,7 @@ const UPLOADS: &[&str] = &[
 
 /// The action, whatever else it requires or amounts to, and its source, under every name that each
 /// may be taken for.
-pub(crate) fn questions(action: &ActionFields) -> Vec<Question<'_>> {
+pub(super) fn questions(action: &ActionFields) -> Vec<Question<'_>> {
     let (account, container) = action.target.split_once('/').unwrap_or((&action.target, ""));
     let [source_account, source_container, source_name] = action.source();
     let readings =
@@ -40,12 +41,10 @@ pub(crate) fn questions(action: &ActionFields) -> Vec<Question<'_>> {
     {
         for name in readings(&action.subject, "also_named") {
             questions.extend(sources().map(|source| Question {
-                operation,
+                operation: operation.into(),
                 weight,
-                resource: [account, container, name],
-                action: Some(action),
-                source,
-                query: action.map("query"),
+                resource: place([account, container, name]).into(),
+                context: context(Some(action), source, action.map("query")),
             }));
         }
     }
@@ -56,15 +55,45 @@ pub(crate) fn questions(action: &ActionFields) -> Vec<Question<'_>> {
         reads.into_iter().chain(reads_tags.then_some(("get_blob_tags", Weight::MeetsForbids)))
     {
         questions.extend(sources().map(|resource| Question {
-            operation,
+            operation: operation.into(),
             weight,
-            resource,
-            action: None,
-            source: Default::default(),
-            query: action.map("source_query"),
+            resource: place(resource).into(),
+            context: context(None, Default::default(), action.map("source_query")),
         }));
     }
     questions
+}
+
+fn place([account, container, name]: [&str; 3]) -> [(&str, &str); 3] {
+    [("account", account), ("container", container), ("name", name)]
+}
+
+/// A source is asked about with no `action`, as if it were read alone.
+fn context<'a>(
+    action: Option<&'a ActionFields>,
+    source: [&'a str; 3],
+    query: &'a BTreeMap<String, String>,
+) -> Vec<(&'a str, Value<'a>)> {
+    let source = place(source).map(|(name, part)| (name, Value::Text(part.into())));
+    vec![
+        ("bytes", Value::Long(action.map_or(0, bytes).try_into().unwrap_or(i64::MAX))),
+        ("may_replace", Value::Bool(action.is_some_and(may_replace))),
+        ("breaks_lease", Value::Bool(action.is_some_and(breaks_lease))),
+        ("sha256", Value::Text(action.map_or("", ActionFields::body_sha256).into())),
+        ("source", Value::Record(source.into())),
+        ("headers", Value::Tags(action.map(lower_case_headers).unwrap_or_default())),
+        ("query", Value::Tags(Cow::Borrowed(query))),
+    ]
+}
+
+fn lower_case_headers(action: &ActionFields) -> Cow<'_, BTreeMap<String, String>> {
+    let headers = action.map("headers");
+    if !headers.keys().any(|name| name.bytes().any(|byte| byte.is_ascii_uppercase())) {
+        return Cow::Borrowed(headers);
+    }
+    Cow::Owned(
+        headers.iter().map(|(name, value)| (name.to_ascii_lowercase(), value.clone())).collect(),
+    )
 }
 
 /// The other operations whose effect `action` has.
@@ -108,7 +137,7 @@ fn effects(action: &ActionFields) -> impl Iterator<Item = &'static str> {
 }
 
 /// How much an action adds: its body, what a block list copies, or the size given to a page blob.
-pub(crate) fn bytes(action: &ActionFields) -> u64 {
+pub(super) fn bytes(action: &ActionFields) -> u64 {
     // A size that cannot be read must not pass for a small one.
     let declared =
         header(action, "x-ms-blob-content-length").map(|size| size.parse().unwrap_or(u64::MAX));
@@ -117,7 +146,7 @@ pub(crate) fn bytes(action: &ActionFields) -> u64 {
 }
 
 /// Whether it could destroy content that is stored now.
-pub(crate) fn may_replace(action: &ActionFields) -> bool {
+fn may_replace(action: &ActionFields) -> bool {
     match &*action.operation {
         "clear_page" | "put_page" | "put_page_from_url" => true,
         "set_blob_properties" => header(action, "x-ms-blob-content-length").is_some(),
@@ -126,11 +155,11 @@ pub(crate) fn may_replace(action: &ActionFields) -> bool {
 }
 
 /// Every other lease call needs the lease's id, or a blob that has no lease.
-pub(crate) fn breaks_lease(action: &ActionFields) -> bool {
+fn breaks_lease(action: &ActionFields) -> bool {
     header(action, "x-ms-lease-action") == Some("break")
 }
 
-pub(crate) fn number(map: &BTreeMap<String, String>, name: &str) -> u64 {
+pub(super) fn number(map: &BTreeMap<String, String>, name: &str) -> u64 {
     map.get(name).and_then(|text| text.parse().ok()).unwrap_or(0)
 }
 

@@ -195,8 +195,9 @@ impl Console {
                 return (StatusCode::SERVICE_UNAVAILABLE, error.to_string()).into_response();
             }
         };
+        let policy = &self.issuer.current().policy;
         let cards = |reviews: &[_]| {
-            reviews.iter().take(CARDS_SHOWN).map(|review| Card::new(review, now)).collect()
+            reviews.iter().take(CARDS_SHOWN).map(|review| Card::new(review, policy, now)).collect()
         };
         let status = if problem.is_some() { StatusCode::CONFLICT } else { StatusCode::OK };
         page(

@@ -7,7 +7,8 @@ use bytesize::ByteSize;
 use gate_core::{Timestamp, printable};
 
 use super::session::Session;
-use crate::{Review, describe};
+use crate::Review;
+use crate::policy::Policy;
 
 #[derive(Template)]
 #[template(path = "sign_in.html")]
@@ -46,8 +47,9 @@ pub(super) struct Preview {
 }
 
 impl Card {
-    pub(super) fn new(review: &Review, now: Timestamp) -> Self {
+    pub(super) fn new(review: &Review, policy: &Policy, now: Timestamp) -> Self {
         let Review { holder, action, .. } = review;
+        let vocabulary = policy.vocabulary(action);
         let mut facts = Vec::new();
         if action.body_bytes() > 0 {
             facts.push((
@@ -58,14 +60,12 @@ impl Card {
         }
         facts.extend(holder.principal_id.clone().map(|id| ("Acting for", id)));
         facts.extend(holder.runtime_session_id.clone().map(|id| ("Session", id)));
-        let bound =
-            ["headers", "query", "source_query"].into_iter().flat_map(|map| action.map(map));
-        facts.extend(bound.map(|(name, value)| (name.as_str(), value.clone())));
+        facts.extend(vocabulary.details(action));
         facts.push(("Fingerprint", action.fingerprint().to_string()));
         Self {
             id: review.id.clone(),
             state: review.state.as_str(),
-            summary: describe(action),
+            summary: vocabulary.describe(action),
             agent: printable(&format!("{} in {}", holder.agent_id, holder.workspace_id)),
             why: printable(&review.why),
             waited: roughly(now.since(review.opened_at)),

@@ -3,10 +3,11 @@
 use std::collections::BTreeMap;
 use std::path::Path;
 
-use gate_core::{ACTION_SCHEMA, ActionFields, Digest, Field, Holder, files, named_enum};
+use gate_core::{ActionFields, Holder, files, named_enum};
 use serde::Deserialize;
 
 use super::{Policy, PolicyErrors};
+use crate::vocabulary::{Example, Loader};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -24,9 +25,7 @@ struct Case {
     principal: Option<String>,
     session: Option<String>,
     action: String,
-    /// `account/container/name`, or the start of that.
     resource: String,
-    /// The blob that a copy reads.
     source: Option<String>,
     #[serde(default)]
     bytes: u64,
@@ -59,12 +58,21 @@ pub fn run_cases(
     file: &Path,
     complete: fn(&mut ActionFields),
 ) -> Result<Vec<CaseResult>, PolicyErrors> {
+    run_cases_with(file, complete, &[])
+}
+
+/// As [`run_cases`], with further vocabularies.
+pub fn run_cases_with(
+    file: &Path,
+    complete: fn(&mut ActionFields),
+    loaders: &[Loader],
+) -> Result<Vec<CaseResult>, PolicyErrors> {
     let text = files::read_text(file).map_err(PolicyErrors::one)?;
     let cases: Cases = toml::from_str(&text).map_err(|error| {
         let line = files::line_of(text.as_bytes(), error.span().unwrap_or_default().start);
         PolicyErrors::one(format!("{}:{line}: {}", file.display(), error.message()))
     })?;
-    let policy = Policy::load(files::folder_of(file))?;
+    let policy = Policy::load_with(files::folder_of(file), loaders)?;
     let run =
         |case: Case| CaseResult { failure: case.check(&policy, complete).err(), name: case.name };
     Ok(cases.case.into_iter().map(run).collect())
@@ -81,7 +89,11 @@ impl Case {
             runtime_session_id: self.session.clone(),
             ..Holder::new(&self.agent, &self.workspace)
         };
-        let mut action = self.action();
+        let example = self.example();
+        let mut action = policy
+            .destinations()
+            .find_map(|destination| destination.vocabulary.example(&example))
+            .ok_or("no destination has this action")?;
         complete(&mut action);
         let (found, why, quota) = match policy.decide(&holder, &action, &self.facts) {
             Ok(permit) => {
@@ -102,50 +114,14 @@ impl Case {
         }
     }
 
-    fn action(&self) -> ActionFields {
-        let mut action = action_for(&self.action, &self.resource, self.query.clone());
-        action.metadata.insert("body_bytes".into(), Field::Number(self.bytes));
-        action.metadata.insert("headers".into(), Field::Map(self.headers.clone()));
-        if let Some([account, container, name]) = self.source.as_deref().map(split) {
-            let source = [
-                ("account", account),
-                ("container", container),
-                ("name", name),
-                ("requires", "get_blob".into()),
-            ];
-            let source = source.map(|(key, value)| (key.to_owned(), value));
-            action.metadata.insert("source".into(), Field::Map(source.into()));
+    fn example(&self) -> Example<'_> {
+        Example {
+            operation: &self.action,
+            resource: &self.resource,
+            source: self.source.as_deref(),
+            bytes: self.bytes,
+            headers: self.headers.clone(),
+            query: self.query.clone(),
         }
-        action
     }
-}
-
-/// An action on `path` with no body and no headers, which is only ever put to policy.
-pub(super) fn action_for(
-    operation: &str,
-    path: &str,
-    query: BTreeMap<String, String>,
-) -> ActionFields {
-    let [account, container, subject] = split(path);
-    ActionFields {
-        adapter: "policy-test".into(),
-        category: "test".into(),
-        executable: None,
-        metadata: BTreeMap::from([
-            ("body_sha256".into(), Field::Text(Digest::of("").to_string())),
-            ("query".into(), Field::Map(query)),
-        ]),
-        operation: operation.to_owned().into(),
-        reversible: false,
-        runtime: "test".into(),
-        schema_version: ACTION_SCHEMA.into(),
-        subject,
-        systems_touched: Vec::new(),
-        target: format!("{account}/{container}"),
-    }
-}
-
-fn split(path: &str) -> [String; 3] {
-    let mut parts = path.splitn(3, '/');
-    [(); 3].map(|()| parts.next().unwrap_or_default().to_owned())
 }

@@ -10,7 +10,9 @@ use miette::Diagnostic;
 use serde_json::Value;
 
 use super::relax::relaxed;
-use super::{Policy, Rule, SCHEMA};
+use super::{Destination, Policy, Rule};
+use crate::blob::Blob as DefaultVocabulary;
+use crate::vocabulary::{Loader, Vocabulary};
 
 /// How far to look for policies in subfolders. A link can make a loop.
 const MAX_DEPTH: u8 = 8;
@@ -25,20 +27,20 @@ impl PolicyErrors {
     }
 }
 
-/// The text of every `*.cedar` file in a folder, in order of name.
+/// The text of every `*.cedar` file in a folder, and of every file for a [`Loader`], in order of name.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Sources(Vec<(PathBuf, String)>);
 
 impl Sources {
     /// A policy in a subfolder is an error, since it may be a forbid that someone relies on.
-    pub(crate) fn read(dir: &Path) -> Result<Self, PolicyErrors> {
+    pub(crate) fn read(dir: &Path, loaders: &[Loader]) -> Result<Self, PolicyErrors> {
         match in_subfolders(dir) {
-            errors if errors.is_empty() => Self::read_beside_subfolders(dir),
+            errors if errors.is_empty() => Self::read_beside_subfolders(dir, loaders),
             errors => Err(PolicyErrors(errors)),
         }
     }
 
-    fn read_beside_subfolders(dir: &Path) -> Result<Self, PolicyErrors> {
+    fn read_beside_subfolders(dir: &Path, loaders: &[Loader]) -> Result<Self, PolicyErrors> {
         let unreadable = |error| PolicyErrors::one(files::FileError::at(dir)(error));
         let (mut sources, mut errors) = (Vec::new(), Vec::new());
         for entry in fs::read_dir(dir).map_err(unreadable)? {
@@ -53,26 +55,60 @@ impl Sources {
                     "{}: would be ignored; rename it to end in .cedar",
                     path.display()
                 ));
-            } else if name.ends_with(".cedar") {
+            } else if name.ends_with(".cedar")
+                || loaders.iter().any(|loader| name.ends_with(loader.suffix))
+            {
                 match files::read_text(&path) {
                     Ok(text) => sources.push((path, text)),
                     Err(error) => errors.push(error.to_string()),
                 }
             }
         }
-        if sources.is_empty() && errors.is_empty() {
+        sources.sort();
+        let sources = Self(sources);
+        if sources.ending(".cedar").next().is_none() && errors.is_empty() {
             errors.push(format!("{}: holds no .cedar file", dir.display()));
         }
-        sources.sort();
-        if errors.is_empty() { Ok(Self(sources)) } else { Err(PolicyErrors(errors)) }
+        if errors.is_empty() { Ok(sources) } else { Err(PolicyErrors(errors)) }
+    }
+
+    fn ending(&self, suffix: &str) -> impl Iterator<Item = &(PathBuf, String)> {
+        self.0.iter().filter(move |(path, _)| file_name(path).to_lowercase().ends_with(suffix))
+    }
+
+    fn declared(&self, loaders: &[Loader]) -> Result<Vec<Destination>, PolicyErrors> {
+        let mut adapters = BTreeSet::from([DefaultVocabulary.adapter().to_owned()]);
+        let mut declared = Vec::new();
+        for loader in loaders {
+            let files = Vec::from_iter(self.ending(loader.suffix).cloned());
+            if files.is_empty() {
+                continue;
+            }
+            let vocabulary = (loader.load)(&files).map_err(PolicyErrors)?;
+            let adapter = vocabulary.adapter();
+            if !adapters.insert(adapter.to_owned()) {
+                return Err(PolicyErrors::one(format!(
+                    "the adapter {adapter:?} has two vocabularies"
+                )));
+            }
+            declared.push(Destination { vocabulary, before_content: PolicySet::new() });
+        }
+        Ok(declared)
     }
 
     pub(crate) fn files(&self) -> Vec<(String, Digest)> {
         self.0.iter().map(|(path, text)| (file_name(path), Digest::of(text))).collect()
     }
 
-    pub(crate) fn compile(&self) -> Result<Policy, PolicyErrors> {
-        let (schema, _) = Schema::from_cedarschema_str(SCHEMA).map_err(PolicyErrors::one)?;
+    pub(crate) fn compile(&self, loaders: &[Loader]) -> Result<Policy, PolicyErrors> {
+        let default = Destination {
+            vocabulary: Box::new(DefaultVocabulary),
+            before_content: PolicySet::new(),
+        };
+        let declared = self.declared(loaders)?;
+        let schemas = [&default].into_iter().chain(&declared).map(|one| one.vocabulary.schema());
+        let schema = Vec::from_iter(schemas).join("\n");
+        let (schema, _) = Schema::from_cedarschema_str(&schema).map_err(PolicyErrors::one)?;
         let actions = schema.action_entities().map_err(PolicyErrors::one)?;
         let named: Vec<_> = self.0.iter().map(|(path, text)| (file_name(path), text)).collect();
         let parts: Vec<_> = named
@@ -81,8 +117,10 @@ impl Sources {
             .collect();
         let mut policy = Policy {
             set: PolicySet::new(),
-            before_content: PolicySet::new(),
             before_head: PolicySet::new(),
+            default,
+            declared,
+            loaders: loaders.to_vec(),
             forbids: HashMap::new(),
             rules: HashMap::new(),
             actions: actions
@@ -95,14 +133,16 @@ impl Sources {
             warnings: Vec::new(),
         };
         let (validator, mut errors) = (Validator::new(schema), Vec::new());
-        for (path, text) in &self.0 {
+        for (path, text) in self.ending(".cedar") {
             File { path, text }.add_to(&mut policy, &validator, &mut errors);
         }
         if !errors.is_empty() {
             return Err(PolicyErrors(errors));
         }
-        let head = ["breaks_lease", "bytes", "facts", "headers", "may_replace", "query", "source"];
-        policy.before_content = relaxed(&policy.set, &head).map_err(PolicyErrors::one)?;
+        for destination in policy.declared.iter_mut().chain([&mut policy.default]) {
+            let known = [destination.vocabulary.known_from_head(), &["facts"]].concat();
+            destination.before_content = relaxed(&policy.set, &known).map_err(PolicyErrors::one)?;
+        }
         policy.before_head = relaxed(&policy.set, &["facts"]).map_err(PolicyErrors::one)?;
         Ok(policy)
     }
@@ -111,7 +151,12 @@ impl Sources {
 impl Policy {
     /// For a tool. A policy in a subfolder, which an issuer refuses, is only a warning here.
     pub fn load(dir: &Path) -> Result<Self, PolicyErrors> {
-        let mut policy = Sources::read_beside_subfolders(dir)?.compile()?;
+        Self::load_with(dir, &[])
+    }
+
+    /// As [`load`](Self::load), with further vocabularies.
+    pub fn load_with(dir: &Path, loaders: &[Loader]) -> Result<Self, PolicyErrors> {
+        let mut policy = Sources::read_beside_subfolders(dir, loaders)?.compile(loaders)?;
         policy.warnings.extend(in_subfolders(dir));
         Ok(policy)
     }

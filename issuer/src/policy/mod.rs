@@ -1,12 +1,16 @@
 //! Cedar policy: loading it, asking it, and testing it.
 
 mod cases;
-pub(crate) mod decide;
+mod decide;
 mod load;
 mod reach;
 mod relax;
+mod request;
+#[cfg(test)]
+mod tests;
 
-pub use cases::{CaseResult, run_cases};
+pub use crate::blob::SCHEMA;
+pub use cases::{CaseResult, run_cases, run_cases_with};
 pub use decide::{Known, Permit};
 pub use load::PolicyErrors;
 pub(crate) use load::Sources;
@@ -14,18 +18,21 @@ pub(crate) use load::Sources;
 use std::collections::{BTreeSet, HashMap};
 
 use cedar_policy::{Entity, PolicyId, PolicySet};
-use gate_core::Digest;
+use gate_core::{ActionFields, Digest};
 
-/// The schema that every policy is validated against.
-pub const SCHEMA: &str = include_str!("../../../policies/schema.cedarschema");
+use crate::vocabulary::{Loader, Vocabulary};
 
 /// A validated set of policies.
 #[derive(Debug)]
 pub struct Policy {
     set: PolicySet,
-    /// The set, relaxed for [`Known::Head`] and [`Known::Place`].
-    before_content: PolicySet,
+    /// The set, relaxed for [`Known::Place`].
     before_head: PolicySet,
+    /// Reads every action whose adapter is none of the `declared`.
+    default: Destination,
+    declared: Vec<Destination>,
+    /// What a reload reads the folder with.
+    pub(crate) loaders: Vec<Loader>,
     /// For each action, the forbids that name it.
     forbids: HashMap<String, Vec<PolicyId>>,
     rules: HashMap<PolicyId, Rule>,
@@ -37,6 +44,13 @@ pub struct Policy {
     /// The name of each file, and the digest of its text.
     pub(crate) files: Vec<(String, Digest)>,
     warnings: Vec<String>,
+}
+
+#[derive(Debug)]
+struct Destination {
+    vocabulary: Box<dyn Vocabulary>,
+    /// The set, relaxed for [`Known::Head`].
+    before_content: PolicySet,
 }
 
 /// What one policy's annotations ask for.
@@ -64,5 +78,19 @@ impl Policy {
     /// What Cedar accepts but doubts, such as a policy that can never apply.
     pub fn warnings(&self) -> &[String] {
         &self.warnings
+    }
+
+    /// The words for `action`, chosen by its adapter.
+    pub fn vocabulary(&self, action: &ActionFields) -> &dyn Vocabulary {
+        &*self.destination(action).vocabulary
+    }
+
+    fn destination(&self, action: &ActionFields) -> &Destination {
+        let found = self.declared.iter().find(|one| one.vocabulary.adapter() == action.adapter);
+        found.unwrap_or(&self.default)
+    }
+
+    fn destinations(&self) -> impl Iterator<Item = &Destination> {
+        self.declared.iter().chain([&self.default])
     }
 }
