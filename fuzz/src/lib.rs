@@ -2,23 +2,23 @@
 //! It returns whether the input was accepted.
 #![expect(clippy::unwrap_used, reason = "a fuzzer reports by panicking")]
 
+mod export;
+mod pass;
 mod round_trip;
 
 use std::sync::LazyLock;
 
-use gate_core::evidence::{self, Keys};
-use gate_core::{Action, Digest, Purpose, SecretKey, SignedPass, json};
-use serde_json::Value;
+use gate_core::{Action, Digest, SecretKey, json};
 use zerogate::azure::{self, Addressing, Head, Outgoing, Site, batch, blocks};
 
 pub type Target = fn(&[u8]) -> bool;
 
 pub const TARGETS: [(&str, Target); 6] = [
     ("request", request),
-    ("pass", pass),
+    ("pass", pass::pass),
     ("block_list", block_list),
     ("batch", batch),
-    ("export", export),
+    ("export", export::export),
     ("round_trip", round_trip::round_trip),
 ];
 
@@ -30,6 +30,7 @@ static SITES: LazyLock<[Site; 1]> = LazyLock::new(|| {
     }]
 });
 static GATE_KEY: LazyLock<SecretKey> = LazyLock::new(SecretKey::generate);
+static ISSUER_KEY: LazyLock<SecretKey> = LazyLock::new(SecretKey::generate);
 
 fn request(input: &[u8]) -> bool {
     head(input).is_some_and(|head| round_trips(&head))
@@ -77,19 +78,6 @@ fn round_trips(head: &Head) -> bool {
     true
 }
 
-fn pass(input: &[u8]) -> bool {
-    if let Ok(value) = json::parse(input, json::DEFAULT_DEPTH) {
-        let canonical = json::canonical(&value).unwrap();
-        assert_eq!(json::parse(canonical.as_bytes(), json::DEFAULT_DEPTH).unwrap(), value);
-    }
-    let Ok(signed) = SignedPass::parse(input, json::DEFAULT_DEPTH) else { return false };
-    let stored =
-        SignedPass::parse(signed.to_json().unwrap().as_bytes(), json::DEFAULT_DEPTH).unwrap();
-    assert_eq!(stored.hash(), signed.hash());
-    assert!(signed.check(&GATE_KEY.public()).is_err());
-    true
-}
-
 fn block_list(input: &[u8]) -> bool {
     let _ = (
         blocks::Stored::parse(input)
@@ -108,40 +96,6 @@ fn batch(input: &[u8]) -> bool {
     assert!((1..=4).contains(&parts.len()));
     assert!(parts.iter().filter_map(|part| part.content_id).all(|id| !id.contains(['\r', '\n'])));
     parts.iter().filter(|part| round_trips(&part.head)).count() > 0
-}
-
-/// No mutation would get past a hash, so the lines are also chained and signed again.
-fn export(input: &[u8]) -> bool {
-    let keys = Keys { gate: vec![GATE_KEY.public()], issuer: Vec::new() };
-    assert!(evidence::verify(input, &keys).is_err());
-    let (mut sealed, mut hashes, mut last) = (String::new(), Vec::new(), Digest::default());
-    for line in input.split(|&byte| byte == b'\n') {
-        let Ok(Value::Object(mut record)) = json::parse(line, 32) else { continue };
-        record.retain(|name, _| name != "hash" && name != "signature");
-        let purpose = match record.get("kind").and_then(Value::as_str) {
-            Some("head") => Purpose::ExportHead,
-            Some("checkpoint") => Purpose::Checkpoint,
-            _ => Purpose::Record,
-        };
-        let mut record = Value::Object(record);
-        for (pointer, digest) in [
-            ("/prev", last),
-            ("/last/hash", last),
-            ("/through/hash", last),
-            ("/lines", Digest::of(&hashes)),
-        ] {
-            if let Some(member) = record.pointer_mut(pointer) {
-                *member = digest.to_string().into();
-            }
-        }
-        let hash = Digest::of(json::canonical(&record).unwrap());
-        let signature = GATE_KEY.sign(purpose, hash);
-        hashes.extend(hash.0.into_iter().chain(signature.bytes()));
-        last = if record.get("prev").is_some() { hash } else { last };
-        (record["hash"], record["signature"]) = (hash.to_string().into(), signature.into());
-        sealed += &format!("{record}\n");
-    }
-    evidence::verify(sealed.as_bytes(), &keys).is_ok()
 }
 
 #[cfg(test)]

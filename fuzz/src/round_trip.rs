@@ -12,17 +12,16 @@ use gate_core::ledger::{
 use gate_core::pass::{IssuerRef, Pass, Scope, Validity};
 use gate_core::record::{EffectState, Mode, PassSource, RequestNote};
 use gate_core::{
-    Action, Bindings, Clock, Holder, Revocations, SNAPSHOT_SCHEMA, SecretKey, SignedPass, Snapshot,
-    Timestamp, Trust, TrustedIssuer, VerifiedPass, json,
+    Action, Bindings, Clock, Holder, Revocations, SNAPSHOT_SCHEMA, SignedPass, Snapshot, Timestamp,
+    Trust, TrustedIssuer, VerifiedPass, json,
 };
 use tokio::runtime::{Builder, Runtime};
 
-use crate::GATE_KEY;
+use crate::{GATE_KEY, ISSUER_KEY};
 
 const ISSUER: &str = "issuer";
 const NOW: Timestamp = Timestamp::from_millis(1_800_000_000_000);
 
-static ISSUER_KEY: LazyLock<SecretKey> = LazyLock::new(SecretKey::generate);
 static RUNTIME: LazyLock<Runtime> =
     LazyLock::new(|| Builder::new_current_thread().enable_time().build().unwrap());
 
