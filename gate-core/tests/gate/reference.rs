@@ -1,5 +1,5 @@
-//! A second, plain statement of the rules. It shares no code with the evaluator, and it can
-//! leave checks out, which the product cannot.
+//! A second, plain statement of the rules, which shares no code with the evaluator. It checks the
+//! scenarios' labels, so that none is merely copied from what the gate does.
 
 use gate_core::Timestamp;
 use serde_json::{Value, json};

@@ -1,14 +1,13 @@
-//! The paper's semantic study, with our own scenarios: each is rendered into four domains and put
-//! to the real gate. The expectations are model-labelled.
+//! The paper's semantic study, with our own scenarios: each is put to the real verifier, evaluator
+//! and ledger. The expectations are model-labelled.
 
-use std::collections::BTreeMap;
-
-use gate_core::ledger::Outcome;
+use gate_core::evidence::{self, Filter, Keys};
+use gate_core::ledger::{Outcome, Reader};
 use gate_core::record::EffectState;
 use gate_core::{Holder, Quota, Reason, Snapshot};
 use serde_json::{Value, json};
 
-use crate::reference::{self, Check};
+use crate::reference;
 use crate::scenarios::SCENARIOS;
 use crate::world::{self, World, at, digest};
 
@@ -60,17 +59,34 @@ impl Case {
     }
 }
 
-fn domains() -> [Value; 4] {
-    let metadata = |kind| json!({ "amount": 5, "kind": kind, "body_bytes": 100, "body_sha256": digest(&json!(kind)) });
-    [
-        world::action("transfer", "bank.test", "payee/17", &metadata("EUR")),
-        world::action("send_mail", "mail.test", "board@acme.test", &metadata("text/html")),
-        world::action("deploy", "cluster.test", "prod/checkout", &metadata("rolling")),
-        world::action("put_blob", "acme/reports", "daily/é.csv", &metadata("BlockBlob")),
-    ]
+/// The gate compares an action's members and gives them no meaning, so one action stands for all.
+fn payment() -> Value {
+    let metadata = json!({ "amount": 5, "kind": "EUR", "body_bytes": 100, "body_sha256": digest(&json!("EUR")) });
+    world::action("transfer", "bank.test", "payee/é17", &metadata)
 }
 
-async fn run(action: &Value, change: fn(&mut Case)) -> (Case, String, Reason) {
+/// What the gate did with one case.
+struct Run {
+    case: Case,
+    domain: String,
+    reason: Reason,
+    admitted: bool,
+    /// How many receipts and executions the case added to an export that verifies.
+    recorded: (u64, u64),
+}
+
+fn receipts_and_executions(world: &World) -> (u64, u64) {
+    let (mut reader, mut export) = (Reader::open(&world.location()).unwrap(), Vec::new());
+    evidence::export(&mut reader, &world.gate_key, at(0), 0, &Filter::default(), &mut export)
+        .unwrap();
+    let keys =
+        Keys { gate: vec![world.gate_key.public()], issuer: vec![world.issuer_key.public()] };
+    let summary = evidence::verify(&export[..], &keys).unwrap();
+    (summary.receipts, summary.executed)
+}
+
+async fn run(change: fn(&mut Case)) -> Run {
+    let action = &payment();
     let world = World::new();
     let domain = world.open(&[]).status().domain.clone();
     let mut case = Case {
@@ -115,6 +131,7 @@ async fn run(action: &Value, change: fn(&mut Case)) -> (Case, String, Reason) {
         world.install(&ledger, snapshot).await.unwrap();
     }
 
+    let before = receipts_and_executions(&world);
     world.set_clock(case.now);
     let lock = rusqlite::Connection::open(world.dir.path().join("ledger.db")).unwrap();
     if !case.receipts_can_be_written {
@@ -124,47 +141,49 @@ async fn run(action: &Value, change: fn(&mut Case)) -> (Case, String, Reason) {
     case.tamper.inspect(|tamper| tamper(&mut signed));
     let (reason, admission) =
         world.present(&ledger, &signed, &case.observed, case.holder.clone()).await;
-    assert_eq!(admission.is_some(), reason == Reason::LocalCommitSatisfied);
+    drop(lock);
+    let after = receipts_and_executions(&world);
     drop(unsettled);
-    (case, domain, reason)
+    let recorded = (after.0 - before.0, after.1 - before.1);
+    Run { case, domain, reason, admitted: admission.is_some(), recorded }
 }
 
 #[tokio::test]
-async fn every_scenario_gets_its_reason_and_every_check_matters() {
-    type Applies = fn(Check) -> bool;
-    let variants: [(_, Applies); 6] = [
-        ("all checks", |_| true),
-        ("without action binding", |check| check != Check::ActionBinding),
-        ("without freshness", |check| check != Check::Freshness),
-        ("without the receipt check", |check| check != Check::Receipt),
-        ("only equality", |check| check == Check::ActionBinding),
-        ("only scope membership", |check| check == Check::Membership),
-    ];
-    let mut false_allows = BTreeMap::<_, usize>::new();
-    for action in domains() {
-        for (name, expected, change) in SCENARIOS {
-            let (case, domain, reason) = run(&action, *change).await;
-            assert_eq!(reason, *expected, "{name}, in {}", action["operation"]);
-            let (failed, allowed) =
-                (reference::failed_checks(&case, &domain), reason == Reason::LocalCommitSatisfied);
-            assert_eq!(
-                failed.is_empty(),
-                allowed,
-                "the reference policy disagrees on {name}: {failed:?}"
-            );
-            for (variant, applies) in variants {
-                *false_allows.entry(variant).or_default() +=
-                    usize::from(!allowed && !failed.iter().copied().any(applies));
-            }
+async fn every_scenario_gets_its_reason_and_its_receipt() {
+    let mut wrong = Vec::new();
+    for (name, expected, change) in SCENARIOS {
+        let Run { case, domain, reason, admitted, recorded } = run(*change).await;
+        let executes = *expected == Reason::LocalCommitSatisfied;
+        let broken = reference::failed_checks(&case, &domain);
+        assert_eq!(
+            broken.is_empty(),
+            executes,
+            "the reference disputes the label of {name}: {broken:?}"
+        );
+
+        let receipts = u64::from(*expected != Reason::LedgerUnavailable);
+        if (reason, admitted, recorded) != (*expected, executes, (receipts, executes.into())) {
+            wrong.push(format!("{name}: {reason}, admitted {admitted}, recorded {recorded:?}"));
         }
     }
-    let allowed =
-        SCENARIOS.iter().filter(|(_, reason, _)| *reason == Reason::LocalCommitSatisfied).count();
-    println!(
-        "{} scenarios, {allowed} allowed, 4 domains; false allows: {false_allows:#?}",
-        SCENARIOS.len()
-    );
-    assert!(SCENARIOS.len() >= 73);
-    assert_eq!(false_allows.remove("all checks"), Some(0));
-    assert!(false_allows.values().all(|count| *count > 0));
+    assert!(wrong.is_empty(), "{} scenarios went wrong: {wrong:#?}", wrong.len());
+}
+
+#[test]
+fn every_reason_that_a_pass_can_get_has_a_scenario() {
+    use Reason::*;
+    // The proxy or the issuer gives these, before there is a pass.
+    let elsewhere = [
+        PolicyDenied,
+        ApprovalRejected,
+        RequestUnsupported,
+        Overloaded,
+        PassMissing,
+        ApprovalRequired,
+        IssuerUnavailable,
+    ];
+    let untested = Reason::ALL.iter().filter(|reason| {
+        !elsewhere.contains(reason) && SCENARIOS.iter().all(|(_, expected, _)| expected != *reason)
+    });
+    assert_eq!(Vec::from_iter(untested), Vec::<&Reason>::new());
 }
