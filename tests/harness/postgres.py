@@ -58,6 +58,11 @@ class Postgres:
     def sql(self, statement: str, database: str = "postgres") -> str:
         return self._run("psql", "-XAt", "-v", "ON_ERROR_STOP=1", "-c", statement, self.url(database)).strip()
 
+    def dump(self, database: str) -> str:
+        """The database as plain SQL, without comments or psql's own commands."""
+        lines = self._run("pg_dump", "--inserts", "--no-owner", self.url(database)).splitlines()
+        return "".join(f"{line}\n" for line in lines if line and not line.startswith(("--", "\\")))
+
     def url(self, database: str) -> str:
         return f"postgres://zerogate@127.0.0.1:{self.port}/{database}"
 
