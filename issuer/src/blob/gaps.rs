@@ -13,11 +13,18 @@ use crate::vocabulary::Probe;
 /// Bounds the questions for a policy that names very many things.
 const MAX_TRIES: usize = 20_000;
 
-/// A forbidden operation on a blob; a wider one that reaches it, with its parameters; and in words.
+/// A forbidden operation; a wider one that reaches it, with its parameters; and in words.
 const WAYS: &[(&str, &str, &str, &str)] = &[
     ("delete_blob", "delete_container", "", "deleting the container"),
-    ("get_blob", "list_blobs", "metadata,tags", "a listing, which shows names, metadata and tags"),
+    ("get_blob", "list_blobs", "metadata", "a listing, which shows names and metadata"),
+    ("get_blob", "list_blobs", "tags", "a listing, which shows names and tags"),
     ("get_blob", "find_blobs_by_tags", "", "a tag search"),
+    ("get_blob_metadata", "list_blobs", "metadata", "a listing"),
+    ("get_blob_metadata", "get_blob_properties", "", "the headers of a read"),
+    ("get_blob_metadata", "get_blob", "", "the headers of a read"),
+    ("get_blob_tags", "list_blobs", "tags", "a listing"),
+    ("get_blob_tags", "find_blobs_by_tags", "", "a tag search"),
+    ("get_container_metadata", "get_container_properties", "", "the headers of a read"),
 ];
 
 /// One warning for each forbid, and each way around it that needs no person.
@@ -37,12 +44,17 @@ pub(super) fn gaps(policy: &dyn Probe) -> Vec<String> {
                 );
                 policy.needs_review(&holder, &action_for(operation, path, query))
             };
-            let Err(refusal) = ask(narrow, &path, "") else { continue };
+            let whole = format!("{account}/{container}");
+            let path = if narrow == "get_container_metadata" { &whole } else { &path };
+            let Err(refusal) = ask(narrow, path, "") else { continue };
             let Some((forbid, _)) = refusal.detail.split_once(" forbids ") else { continue };
-            let scopes = [format!("{account}/{container}"), account.clone()];
-            let scopes = &scopes[..if wide == "find_blobs_by_tags" { 2 } else { 1 }];
+            let scopes = match wide {
+                "get_blob" | "get_blob_properties" => vec![path],
+                "find_blobs_by_tags" => vec![&whole, account],
+                _ => vec![&whole],
+            };
             let open = |scope: &&String| ask(wide, scope, include).is_ok_and(|review| !review);
-            if let Some(scope) = scopes.iter().find(open) {
+            if let Some(scope) = scopes.into_iter().find(open) {
                 gaps.entry((forbid.to_owned(), wide)).or_insert_with(|| {
                     let agent = &holder.agent_id;
                     printable(&format!(

@@ -32,13 +32,22 @@ impl Probe for Policy {
             own.retain(|attribute, _| {
                 attributes.first() != Some(&attribute.as_str()) || policy.effect() == Effect::Forbid
             });
-            let agents = policy
-                .entity_literals()
-                .into_iter()
-                .filter(|uid| uid.type_name().basename() == "Agent");
-            own.entry("agent".into())
-                .or_default()
-                .extend(agents.map(|uid| uid.id().unescaped().to_owned()));
+            for uid in policy.entity_literals() {
+                let id = uid.id().unescaped();
+                let parts = match uid.type_name().basename() {
+                    "Agent" => vec![("agent", id)],
+                    "Resource" => attributes
+                        .iter()
+                        .rev()
+                        .copied()
+                        .zip(id.splitn(attributes.len(), '/'))
+                        .collect(),
+                    _ => Vec::new(),
+                };
+                for (attribute, text) in parts {
+                    own.entry(attribute.into()).or_default().insert(text.into());
+                }
+            }
             for (attribute, texts) in own {
                 named.entry(attribute).or_default().extend(texts);
             }
