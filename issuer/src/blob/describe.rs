@@ -16,7 +16,9 @@ pub fn describe(action: &ActionFields) -> String {
         .entry("headers", "x-ms-expiry-option")
         .is_some_and(|option| option.eq_ignore_ascii_case("NeverExpire"));
     let sentence = match &*action.operation {
-        "put_blob" if pages => format!("Create a page blob of {size} at {place}"),
+        "put_blob" if action.entry("headers", "x-ms-blob-type") == Some("PageBlob") => {
+            format!("Create a page blob of {size} at {place}")
+        }
         "set_blob_properties" if pages => {
             format!("Resize {place} to {size}, and set its properties")
         }
