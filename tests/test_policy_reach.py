@@ -49,6 +49,8 @@ def test_a_forbid_is_not_passed_by_a_header_on_an_upload(new_gate, upstream, box
         ("delete_blob", "PUT", "/x?comp=expiry", {"x-ms-expiry-option": "RelativeToNow", "x-ms-expiry-time": "1"}),
         ("get_blob", "POST", "/x?comp=query", {}),
         ("get_blob_tags", "GET", "?restype=container&comp=list&include=tags", {}),
+        ("get_blob_tags", "GET", "/x", {"x-ms-if-tags": "\"a\"='b'"}),
+        ("get_blob_tags", "PUT", "/x", {"x-ms-copy-source": "{source}", "x-ms-source-if-tags": "\"a\"='b'"}),
         ("set_container_metadata", "PUT", "?restype=container", {"x-ms-meta-a": "b"}),
     ],
 )
@@ -73,6 +75,17 @@ def test_a_forbid_is_not_passed_by_another_operation(new_gate, upstream, box, ac
 def test_an_upload_needs_no_permit_for_what_it_sets(new_gate, box, policy):
     headers = {"x-ms-tags": "a=b", "x-ms-access-tier": "Cool", "x-ms-meta-a": "b", "content-type": "text/csv"}
     assert new_gate(policy=policy).start().put(f"{box}/x", headers=headers).verdict == EXECUTED
+
+
+def test_a_limit_on_a_settings_size_is_not_one_on_the_upload_that_carries_it(new_gate, box):
+    gate = new_gate(policy=forbidding("set_blob_tags", "context.bytes > 2048")).start()
+    assert gate.put(f"{box}/x", b"x" * 5000, {"x-ms-tags": "a=b"}).verdict == EXECUTED
+
+
+def test_a_size_header_does_not_make_an_upload_read_as_a_page_blob(new_gate, box):
+    gate = new_gate(policy=f'@review("look") {ALLOW_ALL}').start()
+    gate.put(f"{box}/x", b"evil", {"x-ms-blob-content-length": "0"})
+    assert gate.cli_json("reviews", "list")[0]["summary"].startswith("Write 4 B to")
 
 
 def test_policy_sees_a_replacement_a_page_blobs_size_and_a_broken_lease(new_gate, store, box):
@@ -139,6 +152,21 @@ def test_no_lease_id_reaches_an_export_and_a_retry_still_gets_its_own(gate, stor
             ["delete_container"],
         ),
         ('(principal, action == Action::"put_blob", resource)', []),
+        (
+            '(principal, action, resource == Resource::"devstoreaccount1/c/secret")',
+            ["delete_container", "find_blobs_by_tags", "list_blobs"],
+        ),
+        (
+            '(principal, action == Action::"get_blob_tags", resource) when { resource.name like "secret/*" }',
+            ["find_blobs_by_tags", "list_blobs"],
+        ),
+        ('(principal, action == Action::"get_blob_metadata", resource)', ["get_blob", "get_blob_properties"]),
+        ('(principal, action == Action::"get_container_metadata", resource)', ["get_container_properties"]),
+        (
+            '(principal, action in Action::"read", resource) when { resource.name like "secret/*" };'
+            'forbid (principal, action == Action::"get_blob_tags", resource)',
+            ["list_blobs"],
+        ),
     ],
 )
 def test_check_warns_of_each_way_around_a_forbid(new_gate, forbid, ways):

@@ -9,6 +9,8 @@ use crate::vocabulary::{Question, Value, Weight};
 
 const COPIES: &[&str] =
     &["copy_blob_from_url", "incremental_copy_blob", "put_blob_from_url", "put_block_from_url"];
+/// The effects that an action has with its content.
+const STORES_CONTENT: &[&str] = &["append_block", "copy_blob", "put_blob", "put_page"];
 /// What gives a blob all of its content.
 const UPLOADS: &[&str] = &[
     "copy_blob",
@@ -39,18 +41,20 @@ pub(super) fn questions(action: &ActionFields) -> Vec<Question<'_>> {
     for (operation, weight) in
         own.chain(effects(action).map(|operation| (operation, Weight::MeetsForbids)))
     {
+        let content = weight == Weight::NeedsPermit || STORES_CONTENT.contains(&operation);
         for name in readings(&action.subject, "also_named") {
             questions.extend(sources().map(|source| Question {
                 operation: operation.into(),
                 weight,
                 resource: place([account, container, name]).into(),
-                context: context(Some(action), source, action.map("query")),
+                context: context(Some(action), content, source, action.map("query")),
             }));
         }
     }
     let reads =
         action.entry("source", "requires").map(|operation| (operation, Weight::NeedsPermit));
-    let reads_tags = header(action, "x-ms-copy-source-tag-option") == Some("COPY");
+    let reads_tags = header(action, "x-ms-copy-source-tag-option") == Some("COPY")
+        || header(action, "x-ms-source-if-tags").is_some();
     for (operation, weight) in
         reads.into_iter().chain(reads_tags.then_some(("get_blob_tags", Weight::MeetsForbids)))
     {
@@ -58,7 +62,7 @@ pub(super) fn questions(action: &ActionFields) -> Vec<Question<'_>> {
             operation: operation.into(),
             weight,
             resource: place(resource).into(),
-            context: context(None, Default::default(), action.map("source_query")),
+            context: context(None, false, Default::default(), action.map("source_query")),
         }));
     }
     questions
@@ -68,18 +72,21 @@ fn place([account, container, name]: [&str; 3]) -> [(&str, &str); 3] {
     [("account", account), ("container", container), ("name", name)]
 }
 
-/// A source is asked about with no `action`, as if it were read alone.
+/// A source is asked about with no `action`, as if it were read alone. A setting that rides on an
+/// upload is asked about without that upload's `content`.
 fn context<'a>(
     action: Option<&'a ActionFields>,
+    content: bool,
     source: [&'a str; 3],
     query: &'a BTreeMap<String, String>,
 ) -> Vec<(&'a str, Value<'a>)> {
     let source = place(source).map(|(name, part)| (name, Value::Text(part.into())));
+    let upload = action.filter(|_| content);
     vec![
-        ("bytes", Value::Long(action.map_or(0, bytes).try_into().unwrap_or(i64::MAX))),
-        ("may_replace", Value::Bool(action.is_some_and(may_replace))),
+        ("bytes", Value::Long(upload.map_or(0, bytes).try_into().unwrap_or(i64::MAX))),
+        ("may_replace", Value::Bool(upload.is_some_and(may_replace))),
         ("breaks_lease", Value::Bool(action.is_some_and(breaks_lease))),
-        ("sha256", Value::Text(action.map_or("", ActionFields::body_sha256).into())),
+        ("sha256", Value::Text(upload.map_or("", ActionFields::body_sha256).into())),
         ("source", Value::Record(source.into())),
         ("headers", Value::Tags(action.map(lower_case_headers).unwrap_or_default())),
         ("query", Value::Tags(Cow::Borrowed(query))),
@@ -116,7 +123,10 @@ fn effects(action: &ActionFields) -> impl Iterator<Item = &'static str> {
         ("delete_blob", operation == "set_blob_expiry" && expires),
         ("get_blob", operation == "query_blob_contents"),
         ("get_blob_metadata", operation == "list_blobs" && includes("metadata")),
-        ("get_blob_tags", operation == "find_blobs_by_tags" || includes("tags")),
+        (
+            "get_blob_tags",
+            operation == "find_blobs_by_tags" || includes("tags") || sets("x-ms-if-tags"),
+        ),
         ("get_container_metadata", operation == "list_containers" && includes("metadata")),
         ("put_blob", UPLOADS.contains(&operation)),
         ("put_page", operation == "put_page_from_url"),
