@@ -83,23 +83,6 @@ impl Action {
     pub fn text(&self) -> &RawValue {
         &self.0.text
     }
-
-    /// What this action writes to. A collision can only make two writes seem to conflict.
-    pub(crate) fn slot(&self) -> i64 {
-        // Names that may be taken for each other have the same last reading.
-        let subject = self.list("also_named").last().unwrap_or(&self.subject);
-        Digest::of_parts(&[self.target.as_bytes(), subject.as_bytes()]).short()
-    }
-
-    /// The slot of a write to the whole target.
-    pub(crate) fn target_slot(&self) -> i64 {
-        Digest::of_parts(&[self.target.as_bytes(), b""]).short()
-    }
-
-    /// Whether this action removes its target, and so every subject in it.
-    pub(crate) fn removes_target(&self) -> bool {
-        self.subject.is_empty() && self.category == "delete"
-    }
 }
 
 impl ActionFields {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::conflict::ConflictKey;
 use crate::record::{Answer, EffectState, PassSource, RequestNote};
 use crate::{Action, Digest, Holder, Timestamp, Verdict, VerifiedPass, named_enum};
 
@@ -34,43 +35,75 @@ pub struct Attempt {
     pub(super) holder: Arc<Holder>,
     pub(super) effect: Effect,
     pub(super) note: RequestNote,
-    pub(super) claim: Digest,
-    /// What a retry must have in common with the admission that it joins: the claim, and the form.
-    pub(super) retry_claim: Digest,
-    /// Zero unless the action writes.
-    pub(super) slot: i64,
-    /// The claim under the caller's idempotency key, if it gave one.
-    pub(super) keyed_claim: Option<String>,
+    /// The holder and the action. Prepared passes wait under it.
+    pub(super) request_key: String,
+    /// What a retry has in common with the admission that it joins: the request, and its form.
+    pub(super) retry_key: String,
+    /// The caller's idempotency key, if it gave one, bound to the retry key.
+    pub(super) idempotency_key: Option<String>,
+    pub(super) conflict: Option<ConflictKey>,
+    /// Where its admission is found while that is open. A read has none.
+    pub(super) lookup_key: Option<i64>,
 }
 
 impl Attempt {
+    /// An attempt that, if it writes, conflicts with the writes to the same target and subject.
     pub fn new(
         action: Action,
         holder: Arc<Holder>,
         effect: Effect,
         note: RequestNote,
     ) -> Arc<Self> {
-        Self::in_form(action, holder, effect, note, None)
+        let conflict = ConflictKey::of(&action);
+        Self::with_conflict_key(action, holder, effect, note, Some(conflict), None)
     }
 
-    /// For an action that can be sent in forms which leave different traces. One pass covers them
-    /// all, but a request is the retry only of one in the same `form`.
     pub fn in_form(
         action: Action,
         holder: Arc<Holder>,
         effect: Effect,
+        note: RequestNote,
+        form: Option<Digest>,
+    ) -> Arc<Self> {
+        let subject = action.list("also_named").last().unwrap_or(&action.subject);
+        let conflict = ConflictKey::with_subject(&action, subject);
+        Self::with_conflict_key(action, holder, effect, note, Some(conflict), form)
+    }
+
+    /// With no `conflict`, a write waits for no other and supersedes none. Its retries still join it.
+    ///
+    /// `form` is for an action that can be sent in forms which leave different traces. One pass
+    /// covers them all, but a request is the retry only of one in the same form.
+    pub fn with_conflict_key(
+        action: Action,
+        holder: Arc<Holder>,
+        effect: Effect,
         mut note: RequestNote,
+        conflict: Option<ConflictKey>,
         form: Option<Digest>,
     ) -> Arc<Self> {
         // The ledger keeps no bodies, so it could not answer a read again.
         note.idempotency_key = note.idempotency_key.filter(|_| effect.writes());
-        let slot = if effect.writes() { action.slot() } else { 0 };
-        let claim = holder.claim(action.fingerprint());
-        let retry_claim =
-            form.map_or(claim, |form| Digest::of_parts(&[b"form", &claim.0, &form.0]));
-        let keyed_claim =
-            note.idempotency_key.map(|key| Digest::of_parts(&[&retry_claim.0, &key.0]).to_string());
-        Arc::new(Self { action, holder, effect, note, claim, retry_claim, slot, keyed_claim })
+        let request = holder.claim(action.fingerprint());
+        let retry = form.map_or(request, |form| Digest::of_parts(&[b"form", &request.0, &form.0]));
+        Arc::new(Self {
+            request_key: request.to_string(),
+            retry_key: retry.to_string(),
+            idempotency_key: note
+                .idempotency_key
+                .map(|key| Digest::of_parts(&[&retry.0, &key.0]).to_string()),
+            lookup_key: effect.writes().then(|| conflict.map_or(retry.short(), |key| key.subject)),
+            conflict,
+            action,
+            holder,
+            effect,
+            note,
+        })
+    }
+
+    /// The conflict key, if this is a write and has one.
+    pub(super) fn writes_to(&self) -> Option<ConflictKey> {
+        self.conflict.filter(|_| self.effect.writes())
     }
 
     pub fn action(&self) -> &Action {
@@ -78,7 +111,7 @@ impl Attempt {
     }
 
     pub fn has_key(&self) -> bool {
-        self.keyed_claim.is_some()
+        self.idempotency_key.is_some()
     }
 
     pub fn holder(&self) -> &Arc<Holder> {

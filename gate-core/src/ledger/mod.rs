@@ -1,69 +1,51 @@
 //! The durable heart: nonces, quotas and receipts change together or not at all.
 //!
 //! One thread owns the write connection. It runs every waiting job in one transaction, and
-//! answers none of them before that transaction has committed.
+//! answers none of them before that transaction has committed. A transaction loads what its jobs
+//! need (`store`), decides them in memory (`rules`), and stores what they changed.
 
 mod admission;
-mod admit;
+mod allowances;
+mod calls;
+mod conflict;
+mod context;
 mod db;
-mod effects;
-mod packing;
-mod parts;
-mod postgres;
-mod prepared;
+mod error;
 mod presence;
 mod reader;
-mod refusals;
-mod retention;
-mod retry;
-mod space;
-mod sqlite;
+mod rules;
+mod status;
+mod store;
 mod txn;
 mod upkeep;
 mod writer;
 
-use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
-use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::Semaphore;
 
 pub use self::admission::{Admission, Attempt, Effect, Offer, Outcome, Ruling};
-use self::db::Result;
-pub use self::db::{LedgerError, Location};
-pub use self::effects::Unsettled;
-pub use self::parts::{NotedParts, UploadKey};
-pub use self::postgres::{PasswordSource, PostgresTarget};
-pub use self::prepared::{PreparedCounts, PreparedLimits};
-pub use self::reader::{Leads, Reader, StoredRecord};
-pub use self::space::Space;
-pub use self::txn::Status;
+pub use self::calls::parts::{NotedParts, UploadKey};
+pub use self::conflict::ConflictKey;
+pub use self::context::Options;
+pub use self::db::{Location, PasswordSource, PostgresTarget, Space};
+pub use self::error::LedgerError;
+use self::error::{Result, disk_full};
+pub use self::reader::{Leads, PreparedCounts, Reader, StoredRecord, Unsettled};
+pub use self::rules::prepared::PreparedLimits;
+pub use self::status::Status;
 use self::writer::Writer;
 use crate::record::Mode;
-use crate::{Clock, Quota, SecretKey, Trust, reserve};
-
-pub struct Options {
-    pub location: Location,
-    /// Signs the chain. A ledger keeps the key that it was created with.
-    pub key: SecretKey,
-    pub mode: Mode,
-    /// The issuer whose snapshots this gate follows.
-    pub issuer_id: String,
-    pub trust: Arc<Trust>,
-    pub quotas: HashMap<String, Quota>,
-    pub clock: Arc<dyn Clock>,
-    /// How long a transaction waits for the write lock.
-    pub lock_timeout: Duration,
-}
+use crate::reserve;
 
 /// A handle to an open ledger. Dropping it commits the outcomes that are still queued.
 pub struct Ledger {
     options: Arc<Options>,
     writer: Writer,
     readers: Arc<Mutex<Vec<Reader>>>,
-    read_slots: Arc<Semaphore>,
+    read_permits: Arc<Semaphore>,
     parts_noted: AtomicU64,
 }
 
@@ -79,7 +61,7 @@ impl Ledger {
             options,
             writer,
             readers: Arc::default(),
-            read_slots: Arc::new(Semaphore::new(Self::READERS)),
+            read_permits: Arc::new(Semaphore::new(Self::READERS)),
             parts_noted: AtomicU64::default(),
         })
     }
@@ -95,7 +77,7 @@ impl Ledger {
 
     /// Why the last write failed, unless one has succeeded since, or that the disk is too full.
     pub fn fault(&self) -> Option<LedgerError> {
-        self.writer.fault().or_else(|| (self.status().room == 0).then(space::full))
+        self.writer.fault().or_else(|| (self.status().room == 0).then(disk_full))
     }
 
     /// Commits what is queued and stops writing. Blocks.
@@ -110,10 +92,10 @@ impl Ledger {
     ) -> Result<T> {
         let (options, readers) = (self.options.clone(), self.readers.clone());
         let work = async {
-            let slot =
-                self.read_slots.clone().acquire_owned().await.map_err(|_| LedgerError::Busy)?;
+            let permit =
+                self.read_permits.clone().acquire_owned().await.map_err(|_| LedgerError::Busy)?;
             let task = tokio::task::spawn_blocking(move || {
-                let _slot = slot;
+                let _permit = permit;
                 with_reader(&options, &readers, read)
             });
             task.await.map_err(|error| LedgerError::Store(error.to_string()))?
@@ -124,8 +106,9 @@ impl Ledger {
 
     /// What might already authorize `attempt`: prepared passes, or an admission to join.
     pub async fn leads(&self, attempt: &Attempt) -> Result<Leads> {
-        let (slot, claim, retry_claim) = (attempt.slot, attempt.claim, attempt.retry_claim);
-        let read = move |reader: &mut Reader| reader.leads(slot, claim, retry_claim);
+        let (lookup_key, request_key, retry_key) =
+            (attempt.lookup_key, attempt.request_key.clone(), attempt.retry_key.clone());
+        let read = move |reader: &mut Reader| reader.leads(lookup_key, &request_key, &retry_key);
         match self.options.location {
             // In WAL mode this never waits, and takes less time than waking another thread.
             Location::Sqlite(_) => with_reader(&self.options, &self.readers, read),

@@ -21,7 +21,7 @@ const SERIAL_BITS: u32 = 10;
 const PID_BITS: u32 = 22;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Presence {
+pub(crate) enum Presence {
     Running,
     /// It has no connection, and nothing shows whether it has ended.
     Unreachable,

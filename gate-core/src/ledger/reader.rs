@@ -6,13 +6,14 @@ use std::time::Duration;
 
 use serde::Deserialize;
 
-use super::db::{Db, LedgerError, Location, Result, Row, params, present};
-use super::effects::Unsettled;
-use super::prepared::{self, PreparedCounts, PreparedEnd};
-use super::space::Space;
-use super::txn::Status;
+use super::db::{Db, Location, Row, Space, params};
+use super::error::{LedgerError, Result, present};
+use super::rules::admit::usage_at;
+use super::rules::prepared::{PreparedEnd, WAITING};
+use super::status::Status;
+use super::store::load;
 use crate::record::{EffectState, Link, OutcomeRecord};
-use crate::{Action, Digest, Quota, SignedPass, Snapshot, Timestamp, Usage, files, reserve};
+use crate::{Action, Quota, SignedPass, Snapshot, Timestamp, Usage, files, reserve};
 
 const LOCK_TIMEOUT: Duration = Duration::from_secs(5);
 
@@ -23,9 +24,9 @@ pub struct Reader {
 /// What might already authorize an attempt.
 #[derive(Debug, Default)]
 pub struct Leads {
-    /// An earlier admission of the same claim may be open to a retry.
+    /// An earlier admission of the same request may be open to a retry.
     pub joinable: bool,
-    /// The first few prepared passes for the claim, earliest first.
+    /// The first few prepared passes for the request, earliest first.
     pub prepared: Vec<SignedPass>,
 }
 
@@ -37,6 +38,24 @@ pub struct StoredRecord {
     pub body: String,
     /// For a receipt that admitted: its present state, and the record that says so.
     pub effect: Option<(EffectState, Option<u64>)>,
+}
+
+/// An admission that the reconciler should read back.
+#[derive(Debug)]
+pub struct Unsettled {
+    pub receipt: u64,
+    pub action: Action,
+    pub admitted_at: Timestamp,
+    /// `outcome_pending`, or `delivered` and due for verification.
+    pub last: OutcomeRecord,
+    /// A later write to the same place was admitted.
+    pub superseded: bool,
+}
+
+#[derive(Clone, Debug, Default, serde::Serialize)]
+pub struct PreparedCounts {
+    pub waiting: u64,
+    pub ended: std::collections::BTreeMap<&'static str, u64>,
 }
 
 impl Reader {
@@ -53,7 +72,7 @@ impl Reader {
 
     /// The ledger's state, without a snapshot.
     pub fn status(&mut self) -> Result<Status> {
-        Status::read(self.db.as_mut())
+        load::status(self.db.as_mut())
     }
 
     pub fn space(&mut self) -> Result<Space> {
@@ -91,18 +110,23 @@ impl Reader {
         Ok(self.records(seq.saturating_sub(1), seq, 1)?.pop())
     }
 
-    pub(super) fn leads(&mut self, slot: i64, claim: Digest, retry_claim: Digest) -> Result<Leads> {
+    pub(super) fn leads(
+        &mut self,
+        lookup_key: Option<i64>,
+        request_key: &str,
+        retry_key: &str,
+    ) -> Result<Leads> {
         let rows = self.db.query(
             "SELECT body FROM (SELECT body FROM prepared WHERE claim = ?2 ORDER BY not_before LIMIT 4) AS waiting
              UNION ALL
-             SELECT NULL FROM effects WHERE watched = 1 AND slot = ?1 AND slot != 0 AND claim = ?3",
-            params![slot, &claim.to_string(), &retry_claim.to_string()],
+             SELECT NULL FROM effects WHERE watched = 1 AND slot = ?1 AND claim = ?3",
+            params![lookup_key, request_key, retry_key],
         )?;
         let mut leads = Leads::default();
         for mut row in rows {
             match row.opt_text()? {
                 // One that cannot be read authorizes nothing, and must not hide the others.
-                Some(body) => leads.prepared.extend(prepared::parse(&body).ok()),
+                Some(body) => leads.prepared.extend(parse_prepared(&body).ok()),
                 None => leads.joinable = true,
             }
         }
@@ -116,7 +140,7 @@ impl Reader {
             action: Action,
             at: Timestamp,
         }
-        // `+ 0` keeps the planner on the small index of watched rows, and off the primary key.
+        // `+ 0` keeps the planner on the small index of open rows, and off the primary key.
         let rows = self.db.query(
             "SELECT receipt, superseded,
                     (SELECT body FROM records WHERE seq = receipt), (SELECT body FROM records WHERE seq = outcome)
@@ -146,7 +170,7 @@ impl Reader {
 
     /// What `quota` has used of the window that holds `now`.
     pub fn quota_usage(&mut self, key: &str, quota: &Quota, now: Timestamp) -> Result<Usage> {
-        Usage::read(self.db.query_one(Usage::QUERY, params![key, quota.window_start(now)])?)
+        Ok(usage_at(now, quota, load::quota(self.db.as_mut(), key)?))
     }
 
     pub fn count_pending(&mut self) -> Result<u64> {
@@ -175,7 +199,7 @@ impl Reader {
             "SELECT id, body FROM prepared WHERE id > ?1 ORDER BY id LIMIT ?2",
             params![after, limit],
         )?;
-        let passes = each(rows, |row| Ok((row.count()?, prepared::parse(&row.text()?).ok())))?;
+        let passes = each(rows, |row| Ok((row.count()?, parse_prepared(&row.text()?).ok())))?;
         Ok(passes.into_iter().filter_map(|(id, pass)| Some((id, pass?))).collect())
     }
 
@@ -186,10 +210,7 @@ impl Reader {
             row.map_or(Ok(0), |mut row| row.count())
         };
         let ended = PreparedEnd::ALL.iter().map(|end| Ok((end.as_str(), counter(&end.counter())?)));
-        Ok(PreparedCounts {
-            ended: ended.collect::<Result<_>>()?,
-            waiting: counter(prepared::HELD)?,
-        })
+        Ok(PreparedCounts { ended: ended.collect::<Result<_>>()?, waiting: counter(WAITING)? })
     }
 
     /// Writes a consistent copy to the new file `to`. The copy is fenced: it does not know what
@@ -204,7 +225,7 @@ impl Reader {
         self.db.backup(partial.path())?;
         let mut copy = Location::Sqlite(partial.path().to_owned()).connect(None, LOCK_TIMEOUT)?;
         copy.execute("UPDATE ledger SET fenced = 'this ledger was restored from a backup'", &[])?;
-        let head = Status::read(copy.as_mut())?.head;
+        let head = load::status(copy.as_mut())?.head;
         drop(copy);
         partial
             .persist_noclobber(to)
@@ -213,6 +234,10 @@ impl Reader {
             .map_err(failed)?;
         Ok(head)
     }
+}
+
+pub(super) fn parse_prepared(body: &str) -> Result<SignedPass> {
+    SignedPass::parse_canonical(body).map_err(|verdict| LedgerError::Damaged(verdict.detail))
 }
 
 fn each<T>(rows: Vec<Row>, mut read: impl FnMut(&mut Row) -> Result<T>) -> Result<Vec<T>> {

@@ -7,14 +7,14 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex, RwLock};
 use tokio::sync::oneshot;
 
-use super::Options;
-use super::admission::InFlight;
-use super::db::{Db, LedgerError, Result};
-use super::effects::Report;
-use super::presence::{self, Absences};
-use super::refusals::Allowances;
-use super::space;
-use super::txn::{Status, Txn};
+use super::context::{Context, Options};
+use super::db::Db;
+use super::error::{LedgerError, Result, disk_full};
+use super::rules::batch::Batch;
+use super::rules::facts::Need;
+use super::rules::outcomes::Report;
+use super::status::Status;
+use super::txn::Txn;
 use crate::faults;
 
 const MAX_QUEUED_JOBS: usize = 8192;
@@ -27,6 +27,8 @@ const GATHER: Duration = Duration::from_millis(1);
 const RETRY_PAUSE: Duration = Duration::from_millis(250);
 
 trait Job: Send {
+    /// What must be loaded before it runs. Upkeep has no such list: it reads for itself.
+    fn needs(&self) -> Option<&[Need]>;
     /// May be called again in another transaction, after `forget`.
     fn run(&mut self, txn: &mut Txn) -> Result<()>;
     /// Drops what it made in a transaction that was rolled back.
@@ -36,12 +38,17 @@ trait Job: Send {
 
 /// Work for a transaction, and the caller who gets its value once that has committed.
 struct Call<F, T> {
+    needs: Option<Vec<Need>>,
     work: F,
     value: Option<T>,
     caller: oneshot::Sender<Result<T>>,
 }
 
 impl<T: Send, F: Fn(&mut Txn) -> Result<T> + Send> Job for Call<F, T> {
+    fn needs(&self) -> Option<&[Need]> {
+        self.needs.as_deref()
+    }
+
     fn run(&mut self, txn: &mut Txn) -> Result<()> {
         // Spend nothing for a caller who has given up.
         if !self.caller.is_closed() {
@@ -87,25 +94,9 @@ pub(super) struct Writer {
     deadline: Duration,
 }
 
-/// What a transaction needs besides the database.
-pub(super) struct Context {
-    pub options: Arc<Options>,
-    /// This process, among those that share the ledger.
-    pub gate: i64,
-    pub in_flight: InFlight,
-    pub absences: Absences,
-    pub allowances: Allowances,
-}
-
 impl Writer {
     pub(super) fn start(options: Arc<Options>) -> Result<Self> {
-        let context = Context {
-            gate: presence::gate_id(),
-            absences: Absences::default(),
-            allowances: Allowances::default(),
-            in_flight: InFlight::default(),
-            options,
-        };
+        let context = Context::new(options);
         let mut db =
             context.options.location.connect(Some(context.gate), context.options.lock_timeout)?;
         let status = Txn::initialize(db.as_mut(), &context)?;
@@ -125,13 +116,39 @@ impl Writer {
         Ok(Self { shared, thread: Mutex::new(Some(thread)), deadline })
     }
 
-    /// Runs `work` in the next transaction, and returns its value once that is durable.
-    pub(super) async fn run<T: Send + 'static>(
+    /// Runs `rule` in the next transaction, and returns its value once that is durable.
+    pub(super) async fn decide<T: Send + 'static>(
+        &self,
+        needs: Vec<Need>,
+        rule: impl Fn(&mut Batch) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.run(Some(needs), move |txn| rule(&mut txn.batch)).await
+    }
+
+    /// As [`decide`](Self::decide), for a rule through which an agent can grow the ledger.
+    pub(super) async fn decide_for_agent<T: Send + 'static>(
+        &self,
+        needs: Vec<Need>,
+        rule: impl Fn(&mut Batch) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        self.decide(needs, move |batch| batch.require_room().and_then(|()| rule(batch))).await
+    }
+
+    /// As [`decide`](Self::decide), for work that runs its own SQL.
+    pub(super) async fn upkeep<T: Send + 'static>(
         &self,
         work: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
     ) -> Result<T> {
+        self.run(None, work).await
+    }
+
+    async fn run<T: Send + 'static>(
+        &self,
+        needs: Option<Vec<Need>>,
+        work: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
         let (caller, answer) = oneshot::channel();
-        let job = Box::new(Call { work, value: None, caller });
+        let job = Box::new(Call { needs, work, value: None, caller });
         let due = {
             let mut queue = self.shared.queue.lock();
             if queue.stopping || queue.jobs.len() >= MAX_QUEUED_JOBS {
@@ -149,14 +166,6 @@ impl Writer {
             }
             Err(_) => Err(LedgerError::Timeout(self.deadline)),
         }
-    }
-
-    /// As [`run`](Self::run), for work through which an agent can grow the ledger.
-    pub(super) async fn run_for_agent<T: Send + 'static>(
-        &self,
-        work: impl Fn(&mut Txn) -> Result<T> + Send + 'static,
-    ) -> Result<T> {
-        self.run(move |txn| txn.require_room().and_then(|()| work(txn))).await
     }
 
     /// Queues an outcome. Every job that is queued later sees it.
@@ -257,19 +266,20 @@ impl Shared {
         jobs: &mut Vec<Box<dyn Job>>,
     ) -> Result<()> {
         let known = self.status.read().clone();
-        let mut txn = Txn::begin(db, context, Some(&known))?;
+        let for_reports: Vec<_> = reports.iter().flat_map(Report::needs).collect();
+        let mut txn = Txn::begin(db, context, Some(&known), for_reports.iter().chain(needs(jobs)))?;
         while !run_batch(&mut txn, reports, jobs)? {
             db.rollback();
             jobs.iter_mut().for_each(|job| job.forget());
-            txn = Txn::begin(db, context, Some(&known))?;
+            txn = Txn::begin(db, context, Some(&known), for_reports.iter().chain(needs(jobs)))?;
         }
         // Only a commit that writes shows that the store works again.
         let failing = self.fault.read().is_some();
-        txn.changes += u64::from(failing);
-        if txn.status.room == 0 && known.room > 0 {
-            tracing::error!(error = %space::full(), "nothing is admitted");
+        txn.batch.changes += u64::from(failing);
+        if txn.batch.status.room == 0 && known.room > 0 {
+            tracing::error!(error = %disk_full(), "nothing is admitted");
         }
-        let admitting = txn.admitted;
+        let admitting = txn.batch.admitted;
         if admitting {
             faults::kill_point("before_commit");
         }
@@ -285,11 +295,16 @@ impl Shared {
     }
 }
 
+/// What the jobs before the first upkeep need. Upkeep may change any row, so the rest load later.
+fn needs(jobs: &[Box<dyn Job>]) -> impl Iterator<Item = &Need> {
+    jobs.iter().map_while(|job| job.needs()).flatten()
+}
+
 /// Runs a batch, and fails a job with bad data alone. Returns false if that job was halfway
 /// through its changes: the transaction must then start over, without it.
 fn run_batch(txn: &mut Txn, reports: &[Report], jobs: &mut Vec<Box<dyn Job>>) -> Result<bool> {
     for report in reports {
-        match txn.report(report) {
+        match txn.batch.report(report) {
             // A report fails before it changes anything. The sweep then says that its outcome is unknown.
             Err(error) if error.is_about_data() => {
                 tracing::error!(%error, "cannot record an outcome")
@@ -297,14 +312,18 @@ fn run_batch(txn: &mut Txn, reports: &[Report], jobs: &mut Vec<Box<dyn Job>>) ->
             other => other?,
         }
     }
-    let mut next = 0;
-    while let Some(job) = jobs.get_mut(next) {
-        let before = txn.changes;
-        match job.run(txn) {
+    let (mut next, mut loaded) = (0, true);
+    while let Some(is_rule) = jobs.get(next).map(|job| job.needs().is_some()) {
+        if is_rule && !loaded {
+            txn.load(needs(&jobs[next..]))?;
+        }
+        loaded = is_rule;
+        let before = txn.batch.changes;
+        match jobs[next].run(txn) {
             Ok(()) => next += 1,
             Err(error) if error.is_about_data() => {
                 jobs.remove(next).finish(&Err(error));
-                if txn.changes != before {
+                if txn.batch.changes != before {
                     return Ok(false);
                 }
             }

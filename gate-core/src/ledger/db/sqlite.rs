@@ -8,10 +8,11 @@ use std::time::Duration;
 use rusqlite::types::{Assign, ValueRef};
 use rusqlite::{Connection, ToSql, params_from_iter};
 
-use super::db::{Cell, Db, LedgerError, MIGRATIONS, Param, Result, Row, present};
-use super::presence::Presence;
+use super::driver::{Cell, Db, MIGRATIONS, Param, Row};
 use super::space::Space;
 use crate::files;
+use crate::ledger::error::{LedgerError, Result, present};
+use crate::ledger::presence::Presence;
 use crate::reserve::{self, Disk};
 
 pub(super) struct Sqlite {
@@ -111,10 +112,13 @@ impl Db for Sqlite {
         Ok(rows.collect::<Result<_, _>>()?)
     }
 
-    fn presence(&mut self, gate: i64) -> Result<Presence> {
-        is_locked(&self.gates.join(gate.to_string()))
-            .map(|locked| if locked { Presence::Running } else { Presence::Ended })
-            .map_err(|error| LedgerError::Store(error.to_string()))
+    fn presence(&mut self, gates: &[i64]) -> Result<Vec<Presence>> {
+        let of = |gate: &i64| match is_locked(&self.gates.join(gate.to_string())) {
+            Ok(true) => Ok(Presence::Running),
+            Ok(false) => Ok(Presence::Ended),
+            Err(error) => Err(LedgerError::Store(error.to_string())),
+        };
+        gates.iter().map(of).collect()
     }
 
     fn space(&mut self) -> Result<Space> {

@@ -5,14 +5,13 @@
 
 use std::collections::HashMap;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
-use super::Ledger;
-use super::db::{Result, params};
-use super::txn::Txn;
+use crate::ledger::Ledger;
+use crate::ledger::error::Result;
+use crate::ledger::rules::batch::{Batch, Change};
+use crate::ledger::upkeep::retention::PART_LIFETIME;
 use crate::{Digest, Holder};
 
-const LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 /// Old notes are removed once for this many new ones, which spreads the cost of finding them.
 const TRIM_EVERY: u64 = 1000;
 
@@ -46,47 +45,29 @@ impl Ledger {
     pub async fn note_part(&self, key: UploadKey, part: &str, tag: i64, limit: u32) -> Result<()> {
         let part = Digest::of(part).short();
         let trim = self.parts_noted.fetch_add(1, Relaxed).is_multiple_of(TRIM_EVERY);
-        let note = move |txn: &mut Txn| {
-            txn.execute(
-                "INSERT INTO parts (upload, part, tag, agent, at) VALUES (?1, ?2, ?3, ?4, ?5)
-                 ON CONFLICT (upload, part) DO UPDATE SET tag = excluded.tag, at = excluded.at",
-                params![key.upload, part, tag, key.agent, txn.status.now],
-            )?;
-            if trim { txn.trim_parts(limit.into()) } else { Ok(()) }
+        let note = move |batch: &mut Batch| {
+            batch.change(Change::NotePart { upload: key.upload, agent: key.agent, part, tag });
+            Ok(())
         };
-        self.writer.run_for_agent(note).await
+        self.writer.decide_for_agent(Vec::new(), note).await?;
+        if trim {
+            self.writer.upkeep(move |txn| txn.trim_parts(limit.into())).await
+        } else {
+            Ok(())
+        }
     }
 
     pub async fn noted_parts(&self, key: UploadKey) -> Result<NotedParts> {
-        let since = self.status().now - LIFETIME;
+        let since = self.status().now - PART_LIFETIME;
         self.read(move |reader| reader.parts(key.upload, since)).await.map(NotedParts)
     }
 
     /// The upload is committed or discarded.
     pub async fn forget_parts(&self, key: UploadKey) -> Result<()> {
-        let sql = "DELETE FROM parts WHERE upload = ?1";
-        self.writer.run(move |txn| txn.execute(sql, params![key.upload])).await
-    }
-}
-
-impl Txn<'_> {
-    pub(super) fn trim_old_parts(&mut self) -> Result<()> {
-        self.execute(
-            "DELETE FROM parts WHERE (upload, part) IN (SELECT upload, part FROM parts WHERE at < ?1 LIMIT ?2)",
-            params![self.status.now - LIFETIME, self.batch()],
-        )
-    }
-
-    fn trim_parts(&mut self, limit: u64) -> Result<()> {
-        self.trim_old_parts()?;
-        let sql = "SELECT agent FROM parts GROUP BY agent HAVING count(*) > ?1";
-        for mut row in self.query(sql, params![limit])? {
-            self.execute(
-                "DELETE FROM parts WHERE agent = ?1
-                 AND at < (SELECT at FROM parts WHERE agent = ?1 ORDER BY at DESC LIMIT 1 OFFSET ?2)",
-                params![row.int()?, limit],
-            )?;
-        }
-        Ok(())
+        let forget = move |batch: &mut Batch| {
+            batch.change(Change::ForgetParts { upload: key.upload });
+            Ok(())
+        };
+        self.writer.decide(Vec::new(), forget).await
     }
 }

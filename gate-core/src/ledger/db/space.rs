@@ -1,7 +1,5 @@
 //! How large the ledger is, and how much more agents may make it grow.
 
-use super::db::{LedgerError, Result};
-use super::txn::Txn;
 use crate::reserve::Disk;
 
 #[derive(Clone, Copy, Debug)]
@@ -12,17 +10,17 @@ pub struct Space {
     /// The bytes left before the reserve. PostgreSQL does not tell.
     pub free: Option<u64>,
     /// How much of that one transaction may write.
-    pub(super) room: u64,
+    pub(crate) room: u64,
 }
 
 impl Space {
-    pub(super) fn unbounded(size: u64) -> Self {
+    pub(crate) fn unbounded(size: u64) -> Self {
         Self { size, free: None, room: u64::MAX }
     }
 
     /// A SQLite ledger has `reusable` bytes of pruned pages, and `unwritten` ones that its log
     /// holds and its file has yet to grow by.
-    pub(super) fn on(disk: Disk, size: u64, reusable: u64, unwritten: u64) -> Self {
+    pub(crate) fn on(disk: Disk, size: u64, reusable: u64, unwritten: u64) -> Self {
         let usable = disk.free.saturating_sub(unwritten);
         // Reused pages go through the log too, so they help only while the disk has room for that.
         let for_the_log = usable.saturating_sub(disk.floor() / 2);
@@ -32,19 +30,5 @@ impl Space {
             usable.saturating_add(reusable).saturating_sub(disk.floor())
         };
         Self { size, free: Some(free), room: free.min(for_the_log) }
-    }
-}
-
-pub(super) fn full() -> LedgerError {
-    LedgerError::Refused(
-        "the ledger's disk is down to its reserve; free some space, or export and prune".into(),
-    )
-}
-
-impl Txn<'_> {
-    /// Comes before each job through which an agent can grow the ledger.
-    pub(super) fn require_room(&self) -> Result<()> {
-        // What is written takes room twice: in the log, and then in the file.
-        if self.written.saturating_mul(2) < self.status.room { Ok(()) } else { Err(full()) }
     }
 }

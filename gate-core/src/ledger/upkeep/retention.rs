@@ -1,59 +1,38 @@
-//! Removing what is old: records behind a checkpoint, and nonces that no pass can need.
+//! Removing what is old: records behind a checkpoint, nonces that no pass can need, noted parts.
 
-use super::Ledger;
-use super::db::{Result, params};
-use super::txn::Txn;
-use super::upkeep::operator_name;
+use std::time::Duration;
+
+use crate::ledger::db::params;
+use crate::ledger::error::Result;
+use crate::ledger::txn::Txn;
 use crate::record::{self, Checkpoint, Kind, Link, NONCE_GRACE, NoteKind, PruneRecord};
 use crate::{Digest, Purpose, Timestamp};
 
 /// Rows removed in one transaction, so that admissions never wait long.
-const BATCH: u64 = 2000;
+const MAX_ROWS: u64 = 2000;
 /// What fits in the reserve.
-const MIN_BATCH: u64 = 100;
-const RESERVE_WANTED: u64 = 3 << 20;
-
-impl Ledger {
-    /// Removes the records written before `cutoff`, up to the first that is still open. Each
-    /// transaction records what it removed, and for whom. Returns how many records went.
-    pub async fn prune_by(&self, operator: &str, cutoff: Timestamp) -> Result<u64> {
-        let operator = operator_name(operator)?;
-        self.options.location.draw_on_reserve(RESERVE_WANTED);
-        // The records that this prune writes are not for it to remove, whatever the cutoff.
-        let head =
-            self.writer.run(|txn| txn.trim_old_parts().map(|()| txn.status.head.seq)).await?;
-        let mut total = 0;
-        loop {
-            let operator = operator.clone();
-            match self.writer.run(move |txn| txn.prune_records(&operator, cutoff, head)).await? {
-                0 => break,
-                removed => total += removed,
-            }
-        }
-        while self.writer.run(|txn| txn.prune_nonces()).await? > 0 {}
-        Ok(total)
-    }
-
-    /// A [prune by](Self::prune_by) `retention`.
-    pub async fn prune(&self, cutoff: Timestamp) -> Result<u64> {
-        self.prune_by("retention", cutoff).await
-    }
-}
+const MIN_ROWS: u64 = 100;
+pub(crate) const PART_LIFETIME: Duration = Duration::from_secs(7 * 24 * 3600);
 
 impl Txn<'_> {
     /// How many rows one transaction may remove.
-    pub(super) fn batch(&self) -> u64 {
+    pub(crate) fn row_limit(&self) -> u64 {
         // Each page that a removal touches goes through the log, and a row can fill one.
-        (self.status.room / 8192).clamp(MIN_BATCH, BATCH)
+        (self.batch.status.room / 8192).clamp(MIN_ROWS, MAX_ROWS)
     }
 
-    fn prune_records(&mut self, operator: &str, cutoff: Timestamp, head: u64) -> Result<u64> {
+    pub(crate) fn prune_records(
+        &mut self,
+        operator: &str,
+        cutoff: Timestamp,
+        head: u64,
+    ) -> Result<u64> {
         // An idempotency key must outlast its pass, or a retry would be a second write.
         let oldest = self.query(
             "SELECT seq, at, hash,
                     CASE WHEN idempotency IS NOT NULL AND expires_at >= ?2 THEN 1 ELSE coalesce(watched, 0) END
              FROM records LEFT JOIN effects ON receipt = seq ORDER BY seq LIMIT ?1",
-            params![self.batch(), self.status.now],
+            params![self.row_limit(), self.batch.status.now],
         )?;
         let (mut last, mut records) = (None, 0);
         for mut row in oldest {
@@ -64,8 +43,9 @@ impl Txn<'_> {
             (last, records) = (Some((Link { seq, hash }, at)), records + 1);
         }
         let Some((through, pruned_until)) = last else { return Ok(0) };
-        let (at, (seq, prev), options) = (self.status.now, self.next(), &self.context.options);
-        self.append(serde_json::to_string(&PruneRecord {
+        let (at, (seq, prev), options) =
+            (self.batch.status.now, self.batch.next(), self.batch.context.options.clone());
+        self.batch.append(serde_json::to_string(&PruneRecord {
             at,
             before: cutoff,
             kind: NoteKind::Prune,
@@ -90,10 +70,10 @@ impl Txn<'_> {
     }
 
     /// Removes one batch of the nonces whose passes ended long ago. Returns how many went.
-    pub(super) fn prune_nonces(&mut self) -> Result<usize> {
+    pub(crate) fn prune_nonces(&mut self) -> Result<usize> {
         let dead = self.query(
             "SELECT nonce, issuer, workspace FROM spent WHERE expires_at < ?1 ORDER BY expires_at LIMIT ?2",
-            params![self.clock - NONCE_GRACE, self.batch()],
+            params![self.batch.clock - NONCE_GRACE, self.row_limit()],
         )?;
         let count = dead.len();
         for mut row in dead {
@@ -101,5 +81,25 @@ impl Txn<'_> {
             self.execute(sql, params![&row.text()?, &row.text()?, &row.text()?])?;
         }
         Ok(count)
+    }
+
+    pub(crate) fn trim_old_parts(&mut self) -> Result<()> {
+        self.execute(
+            "DELETE FROM parts WHERE (upload, part) IN (SELECT upload, part FROM parts WHERE at < ?1 LIMIT ?2)",
+            params![self.batch.status.now - PART_LIFETIME, self.row_limit()],
+        )
+    }
+
+    pub(crate) fn trim_parts(&mut self, limit: u64) -> Result<()> {
+        self.trim_old_parts()?;
+        let sql = "SELECT agent FROM parts GROUP BY agent HAVING count(*) > ?1";
+        for mut row in self.query(sql, params![limit])? {
+            self.execute(
+                "DELETE FROM parts WHERE agent = ?1
+                 AND at < (SELECT at FROM parts WHERE agent = ?1 ORDER BY at DESC LIMIT 1 OFFSET ?2)",
+                params![row.int()?, limit],
+            )?;
+        }
+        Ok(())
     }
 }

@@ -1,7 +1,7 @@
 //! Receipts and passes are mostly the same words, so they are stored compressed against a
 //! dictionary of those. Three receipts then share the page that one would fill.
 
-use super::db::{LedgerError, Result};
+use crate::ledger::error::{LedgerError, Result};
 
 /// Frozen, like the schema. Another dictionary needs another first byte.
 const DICTIONARY: &[u8] = include_bytes!("dictionary-1.txt");
@@ -11,7 +11,7 @@ const WORTH_PACKING: usize = 1024;
 const MAX_BYTES: usize = 16 << 20;
 
 /// JSON as it is, or `PACKED`, its length in four little-endian bytes, and an LZ4 block.
-pub(super) fn pack(text: String) -> Vec<u8> {
+pub(crate) fn pack(text: String) -> Vec<u8> {
     if text.len() < WORTH_PACKING {
         return text.into_bytes();
     }
@@ -20,7 +20,7 @@ pub(super) fn pack(text: String) -> Vec<u8> {
     packed
 }
 
-pub(super) fn unpack(stored: Vec<u8>) -> Result<String> {
+pub(crate) fn unpack(stored: Vec<u8>) -> Result<String> {
     let bytes = match stored.split_first_chunk() {
         Some((&[PACKED, a, b, c, d], block)) => {
             let length = (u32::from_le_bytes([a, b, c, d]) as usize).min(MAX_BYTES);

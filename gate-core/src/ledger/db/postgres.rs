@@ -2,15 +2,15 @@
 //!
 //! Calls block, so they belong on the writer's thread or a blocking one.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::error::Error;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use bytes::BytesMut;
-use futures_util::FutureExt;
-use futures_util::future::{try_join, try_join_all};
+use futures_util::future::{maybe_done, try_join_all};
+use futures_util::{FutureExt, TryStreamExt};
 use tokio::runtime::Runtime;
 use tokio::task::JoinHandle;
 use tokio_postgres::config::SslMode;
@@ -18,10 +18,16 @@ use tokio_postgres::types::{IsNull, ToSql, Type, to_sql_checked};
 use tokio_postgres::{Client, Config, NoTls, Statement};
 use tokio_postgres_rustls::MakeRustlsConnect;
 
-use super::db::{Cell, Db, LedgerError, MIGRATIONS, Param, Result, Row, present};
-use super::presence::{self, Presence};
+use super::driver::{Cell, Db, MIGRATIONS, Param, Query, Row};
 use super::space::Space;
+use crate::ledger::error::{LedgerError, Result, present};
+use crate::ledger::presence::{self, Presence};
 use crate::sqlite::OpenError;
+
+const BEGIN: &str = "BEGIN ISOLATION LEVEL READ COMMITTED";
+const LOCK: &str = "SELECT 1::BIGINT FROM ledger FOR UPDATE";
+const COMMIT: &str = "COMMIT";
+const IS_DISCONNECTED: &str = "SELECT 1::BIGINT WHERE pg_try_advisory_xact_lock(?1)";
 
 /// Drives every connection's socket, apart from whatever runtime the caller has.
 static DRIVER: LazyLock<std::io::Result<Runtime>> = LazyLock::new(|| {
@@ -73,8 +79,8 @@ struct Session {
     client: Client,
     socket: JoinHandle<Result<(), tokio_postgres::Error>>,
     statements: HashMap<&'static str, Statement>,
-    /// Writes wait here, and travel with the next query or the commit in one round trip.
-    queued: Vec<(Statement, Vec<Cell>)>,
+    /// Statements whose rows nobody wants wait here, and travel with the next query or the commit in one round trip.
+    queued: Vec<(&'static str, Vec<Cell>)>,
 }
 
 impl Postgres {
@@ -167,31 +173,40 @@ impl Session {
         Ok(session)
     }
 
-    async fn prepare(&mut self, sql: &'static str) -> Result<Statement> {
-        if let Some(statement) = self.statements.get(sql) {
-            return Ok(statement.clone());
-        }
-        let statement = self.client.prepare(&sql.replace('?', "$")).await?;
-        self.statements.insert(sql, statement.clone());
-        Ok(statement)
+    /// Prepares those that are new to this connection, in one round trip.
+    async fn prepare(&mut self, statements: impl Iterator<Item = &'static str>) -> Result<()> {
+        let new: HashSet<_> = statements.filter(|sql| !self.statements.contains_key(sql)).collect();
+        let client = &self.client;
+        let preparing = new.into_iter().map(|sql| async move {
+            client.prepare(&sql.replace('?', "$")).await.map(|statement| (sql, statement))
+        });
+        self.statements.extend(try_join_all(preparing).await?);
+        Ok(())
     }
 
-    async fn query(&mut self, sql: &'static str, params: &[Param<'_>]) -> Result<Vec<Row>> {
-        let (statement, params) = (self.prepare(sql).await?, owned(params));
-        let params: Vec<_> = params.iter().map(|cell| cell as &(dyn ToSql + Sync)).collect();
-        let queued = std::mem::take(&mut self.queued);
-        // A statement is sent when its future is first polled, so poll each once, in order.
-        let mut unanswered = Vec::new();
-        for (statement, params) in &queued {
-            let mut write = Box::pin(self.client.execute_raw(statement, params));
-            match (&mut write).now_or_never() {
-                Some(done) => drop(done?),
-                None => unanswered.push(write),
-            }
+    /// Sends what is queued and then `queries`, all before it waits for the first answer.
+    async fn exchange(&mut self, queries: &[Query<'_>]) -> Result<Vec<Vec<Row>>> {
+        let mut all = std::mem::take(&mut self.queued);
+        let writes = all.len();
+        all.extend(queries.iter().map(|query| (query.sql, owned(&query.params))));
+        self.prepare(all.iter().map(|(sql, _)| *sql)).await?;
+        let mut sent = Vec::with_capacity(all.len());
+        for (sql, params) in &all {
+            let (client, statement) = (&self.client, present(self.statements.get(sql))?);
+            let mut answer = Box::pin(maybe_done(async move {
+                client.query_raw(statement, params).await?.try_collect::<Vec<_>>().await
+            }));
+            // A statement is sent when its future is first polled, so poll each once, in order.
+            answer.as_mut().now_or_never();
+            sent.push(answer);
         }
-        let query = self.client.query(&statement, &params);
-        let (_, rows) = try_join(try_join_all(unanswered), query).await?;
-        rows.iter().map(cells).collect()
+        // In order too: the first failure is the cause, and the later ones only follow from it.
+        let mut results = Vec::with_capacity(sent.len());
+        for mut answer in sent {
+            answer.as_mut().await;
+            results.push(present(answer.as_mut().take_output())??);
+        }
+        results.iter().skip(writes).map(|rows| rows.iter().map(cells).collect()).collect()
     }
 }
 
@@ -202,15 +217,20 @@ impl Drop for Session {
 }
 
 impl Db for Postgres {
+    fn prepare(&mut self, statements: &[&'static str]) -> Result<()> {
+        let all = statements.iter().copied().chain([BEGIN, LOCK, COMMIT, IS_DISCONNECTED]);
+        self.call(async |session| session.prepare(all).await)
+    }
+
     fn begin(&mut self) -> Result<()> {
-        let begin = "BEGIN ISOLATION LEVEL READ COMMITTED; SELECT 1 FROM ledger FOR UPDATE";
-        self.call(async |session| Ok(session.client.batch_execute(begin).await?))?;
+        // Each later statement sees what was committed before the lock was granted.
+        self.execute(BEGIN, &[])?;
         self.in_transaction = true;
-        Ok(())
+        self.execute(LOCK, &[])
     }
 
     fn commit(&mut self) -> Result<()> {
-        self.query("COMMIT", &[])?;
+        self.query(COMMIT, &[])?;
         self.in_transaction = false;
         Ok(())
     }
@@ -225,23 +245,39 @@ impl Db for Postgres {
     }
 
     fn execute(&mut self, sql: &'static str, params: &[Param]) -> Result<()> {
-        check_text(params)?;
+        self.check(params)?;
         self.call(async |session| {
-            let statement = session.prepare(sql).await?;
-            session.queued.push((statement, owned(params)));
+            session.queued.push((sql, owned(params)));
             Ok(())
         })
     }
 
     fn query(&mut self, sql: &'static str, params: &[Param]) -> Result<Vec<Row>> {
-        check_text(params)?;
-        self.call(async |session| session.query(sql, params).await)
+        present(self.query_all(&[Query { sql, params: params.to_vec() }])?.pop())
     }
 
-    fn presence(&mut self, gate: i64) -> Result<Presence> {
-        let free =
-            self.query_one("SELECT 1::BIGINT WHERE pg_try_advisory_xact_lock(?1)", &[gate.into()])?;
-        Ok(free.map_or(Presence::Running, |_| presence::of_disconnected(gate)))
+    fn query_all(&mut self, queries: &[Query]) -> Result<Vec<Vec<Row>>> {
+        if queries.is_empty() {
+            return Ok(Vec::new());
+        }
+        queries.iter().try_for_each(|query| self.check(&query.params))?;
+        self.call(async |session| session.exchange(queries).await)
+    }
+
+    fn check(&self, params: &[Param]) -> Result<()> {
+        if params.iter().any(|param| matches!(param, Param::Text(text) if text.contains('\0'))) {
+            return Err(LedgerError::Refused("PostgreSQL cannot store a NUL in text".into()));
+        }
+        Ok(())
+    }
+
+    fn presence(&mut self, gates: &[i64]) -> Result<Vec<Presence>> {
+        let ask = |gate: &i64| Query { sql: IS_DISCONNECTED, params: vec![(*gate).into()] };
+        let answers = self.query_all(&gates.iter().map(ask).collect::<Vec<_>>())?;
+        let of = |(gate, rows): (&i64, Vec<Row>)| {
+            if rows.is_empty() { Presence::Running } else { presence::of_disconnected(*gate) }
+        };
+        Ok(gates.iter().zip(answers).map(of).collect())
     }
 
     fn space(&mut self) -> Result<Space> {
@@ -295,14 +331,6 @@ async fn migrate(client: &mut Client, may_create: bool) -> Result<()> {
         }
     }
     Ok(txn.commit().await?)
-}
-
-/// The server would refuse a NUL too, but by ending the transaction for every job in it.
-fn check_text(params: &[Param]) -> Result<()> {
-    if params.iter().any(|param| matches!(param, Param::Text(text) if text.contains('\0'))) {
-        return Err(LedgerError::Refused("PostgreSQL cannot store a NUL in text".into()));
-    }
-    Ok(())
 }
 
 fn owned(params: &[Param]) -> Vec<Cell> {

@@ -1,0 +1,6 @@
+//! The methods of [`Ledger`](super::Ledger). Each hands the writer a rule and its needs, or upkeep.
+
+mod admissions;
+pub(super) mod parts;
+mod prepared;
+mod upkeep;

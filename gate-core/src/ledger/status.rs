@@ -1,0 +1,32 @@
+//! The ledger's own row.
+
+use std::sync::Arc;
+
+use super::admission::Attempt;
+use crate::record::Link;
+use crate::{Snapshot, Timestamp};
+
+/// The state of the ledger as a whole.
+#[derive(Clone, Debug)]
+pub struct Status {
+    /// The random id of this ledger, which passes name.
+    pub domain: String,
+    pub(super) domain_since: Timestamp,
+    pub head: Link,
+    /// The latest time that the ledger has seen. It never goes back.
+    pub now: Timestamp,
+    /// Why the ledger spends nothing until an operator starts a new domain.
+    pub fenced: Option<String>,
+    pub snapshot: Option<Arc<Snapshot>>,
+    /// Whether any prepared pass is waiting.
+    pub(super) has_prepared: bool,
+    /// The bytes that the transaction could write for agents.
+    pub(super) room: u64,
+}
+
+impl Status {
+    /// Whether there is cause to look for the attempt's [`Leads`](super::Leads) before minting.
+    pub fn may_have_leads(&self, attempt: &Attempt) -> bool {
+        self.has_prepared || attempt.has_key()
+    }
+}

@@ -1,0 +1,5 @@
+//! Load and store: between the rules' facts and the tables.
+
+pub(super) mod load;
+mod rows;
+pub(super) mod save;
