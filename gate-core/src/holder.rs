@@ -31,13 +31,8 @@ impl Holder {
         optional.chain([&self.agent_id, &self.workspace_id]).all(|id| is_identifier(id))
     }
 
-    /// The released name of [`action_key`](Self::action_key).
-    pub fn claim(&self, fingerprint: Digest) -> Digest {
-        self.action_key(fingerprint)
-    }
-
-    /// Names one action by this holder. A prepared pass, a review or a retry is found by it.
-    pub fn action_key(&self, fingerprint: Digest) -> Digest {
+    /// Names this holder's wish for one action: the key of a prepared pass, a review or a retry.
+    pub fn request_key(&self, fingerprint: Digest) -> Digest {
         Digest::of_parts(&[
             self.agent_id.as_bytes(),
             self.workspace_id.as_bytes(),
@@ -45,6 +40,11 @@ impl Holder {
             self.runtime_session_id.as_deref().unwrap_or("\0").as_bytes(),
             &fingerprint.0,
         ])
+    }
+
+    #[deprecated(note = "renamed to `request_key`")]
+    pub fn claim(&self, fingerprint: Digest) -> Digest {
+        self.request_key(fingerprint)
     }
 }
 

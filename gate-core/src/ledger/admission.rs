@@ -84,7 +84,7 @@ impl Attempt {
     ) -> Arc<Self> {
         // The ledger keeps no bodies, so it could not answer a read again.
         note.idempotency_key = note.idempotency_key.filter(|_| effect.writes());
-        let request = holder.claim(action.fingerprint());
+        let request = holder.request_key(action.fingerprint());
         let retry = form.map_or(request, |form| Digest::of_parts(&[b"form", &request.0, &form.0]));
         Arc::new(Self {
             request_key: request.to_string(),
@@ -132,11 +132,18 @@ pub enum Offer {
         /// Another pass can be had, so a stale one gives [`Ruling::Stale`].
         replaceable: bool,
     },
-    /// An inline pass, minted on the presumption that the attempt has no [`Leads`](super::Leads).
-    /// That spares most requests a read. If it may have some after all, the pass is stale.
+    /// Made by [`Offer::optimistic`].
     Presumed(VerifiedPass),
     /// There is no usable pass. The ledger only records why.
     Refusal { verdict: Verdict, source: PassSource },
+}
+
+impl Offer {
+    /// An inline pass that was minted without looking for [`Candidates`](super::Candidates), which
+    /// spares most requests a read. If the attempt may have some after all, the pass is stale.
+    pub fn optimistic(pass: VerifiedPass) -> Self {
+        Self::Presumed(pass)
+    }
 }
 
 #[derive(Debug)]
@@ -209,7 +216,7 @@ pub struct Outcome {
     pub state: EffectState,
     pub answer: Option<Answer>,
     pub detail: String,
-    /// The caller is getting a definite answer, so a later identical request is a new one.
+    /// See [`caller_knows`](Self::caller_knows).
     pub told: bool,
     /// Have the reconciler compare the stored result with the action.
     pub read_back: bool,
@@ -217,8 +224,23 @@ pub struct Outcome {
 
 impl Outcome {
     /// An outcome that the caller does not know for certain.
-    pub fn untold(state: EffectState, detail: impl Into<String>) -> Self {
+    pub fn new(state: EffectState, detail: impl Into<String>) -> Self {
         Self { state, answer: None, detail: detail.into(), told: false, read_back: false }
+    }
+
+    #[deprecated(note = "renamed to `new`")]
+    pub fn untold(state: EffectState, detail: impl Into<String>) -> Self {
+        Self::new(state, detail)
+    }
+
+    /// Whether the caller is getting a definite answer, so that a later identical request is a new one.
+    pub fn caller_knows(&self) -> bool {
+        self.told
+    }
+
+    #[must_use]
+    pub fn with_caller_knowing(self, knows: bool) -> Self {
+        Self { told: knows, ..self }
     }
 }
 

@@ -33,12 +33,15 @@ pub use self::context::Options;
 pub use self::db::{Location, PasswordSource, PostgresTarget, Space};
 pub use self::error::LedgerError;
 use self::error::{Result, disk_full};
-pub use self::reader::{Leads, PreparedCounts, Reader, StoredRecord, Unsettled};
+pub use self::reader::{Candidates, PreparedCounts, Reader, StoredRecord, Unsettled};
 pub use self::rules::prepared::PreparedLimits;
 pub use self::status::Status;
 use self::writer::Writer;
 use crate::record::Mode;
 use crate::reserve;
+
+#[deprecated(note = "renamed to `Candidates`")]
+pub type Leads = Candidates;
 
 /// A handle to an open ledger. Dropping it commits the outcomes that are still queued.
 pub struct Ledger {
@@ -104,11 +107,17 @@ impl Ledger {
         tokio::time::timeout(deadline, work).await.unwrap_or(Err(LedgerError::Timeout(deadline)))
     }
 
+    #[deprecated(note = "renamed to `candidates`")]
+    pub async fn leads(&self, attempt: &Attempt) -> Result<Candidates> {
+        self.candidates(attempt).await
+    }
+
     /// What might already authorize `attempt`: prepared passes, or an admission to join.
-    pub async fn leads(&self, attempt: &Attempt) -> Result<Leads> {
+    pub async fn candidates(&self, attempt: &Attempt) -> Result<Candidates> {
         let (lookup_key, request_key, retry_key) =
             (attempt.lookup_key, attempt.request_key.clone(), attempt.retry_key.clone());
-        let read = move |reader: &mut Reader| reader.leads(lookup_key, &request_key, &retry_key);
+        let read =
+            move |reader: &mut Reader| reader.candidates(lookup_key, &request_key, &retry_key);
         match self.options.location {
             // In WAL mode this never waits, and takes less time than waking another thread.
             Location::Sqlite(_) => with_reader(&self.options, &self.readers, read),

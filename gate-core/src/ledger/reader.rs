@@ -23,7 +23,7 @@ pub struct Reader {
 
 /// What might already authorize an attempt.
 #[derive(Debug, Default)]
-pub struct Leads {
+pub struct Candidates {
     /// An earlier admission of the same request may be open to a retry.
     pub joinable: bool,
     /// The first few prepared passes for the request, earliest first.
@@ -110,27 +110,27 @@ impl Reader {
         Ok(self.records(seq.saturating_sub(1), seq, 1)?.pop())
     }
 
-    pub(super) fn leads(
+    pub(super) fn candidates(
         &mut self,
         lookup_key: Option<i64>,
         request_key: &str,
         retry_key: &str,
-    ) -> Result<Leads> {
+    ) -> Result<Candidates> {
         let rows = self.db.query(
             "SELECT body FROM (SELECT body FROM prepared WHERE claim = ?2 ORDER BY not_before LIMIT 4) AS waiting
              UNION ALL
              SELECT NULL FROM effects WHERE watched = 1 AND slot = ?1 AND claim = ?3",
             params![lookup_key, request_key, retry_key],
         )?;
-        let mut leads = Leads::default();
+        let mut candidates = Candidates::default();
         for mut row in rows {
             match row.opt_text()? {
                 // One that cannot be read authorizes nothing, and must not hide the others.
-                Some(body) => leads.prepared.extend(parse_prepared(&body).ok()),
-                None => leads.joinable = true,
+                Some(body) => candidates.prepared.extend(parse_prepared(&body).ok()),
+                None => candidates.joinable = true,
             }
         }
-        Ok(leads)
+        Ok(candidates)
     }
 
     /// Admissions past the receipt `after` that wait to be read back.

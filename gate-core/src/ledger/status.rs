@@ -25,8 +25,13 @@ pub struct Status {
 }
 
 impl Status {
-    /// Whether there is cause to look for the attempt's [`Leads`](super::Leads) before minting.
+    #[deprecated(note = "renamed to `may_have_candidates`")]
     pub fn may_have_leads(&self, attempt: &Attempt) -> bool {
+        self.may_have_candidates(attempt)
+    }
+
+    /// Whether there is cause to look for the attempt's [`Candidates`](super::Candidates) before minting.
+    pub fn may_have_candidates(&self, attempt: &Attempt) -> bool {
         self.has_prepared || attempt.has_key()
     }
 }

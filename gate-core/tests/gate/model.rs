@@ -174,7 +174,7 @@ impl Run {
         for (blob, admission) in self.delivering.drain(..) {
             self.ledger.report(
                 admission,
-                Outcome { told: true, ..Outcome::untold(EffectState::Delivered, "") },
+                Outcome::new(EffectState::Delivered, "").with_caller_knowing(true),
             );
             self.model.unsettled.remove(&blob);
         }

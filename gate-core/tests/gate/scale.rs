@@ -63,7 +63,7 @@ impl Rig {
             return ledger.keep_prepared(&pass, limits).await.unwrap().unwrap();
         }
         if attempt.has_key() {
-            ledger.leads(&attempt).await.unwrap();
+            ledger.candidates(&attempt).await.unwrap();
             ledger.join(&attempt, None).await.unwrap();
         }
         let offer = Offer::Pass { pass, source: PassSource::Inline, replaceable: false };
@@ -73,7 +73,8 @@ impl Rig {
         let answer = Some(Answer { headers: Default::default(), status: 201 });
         ledger.report(
             admission,
-            Outcome { answer, told: true, ..Outcome::untold(EffectState::Delivered, "") },
+            Outcome { answer, ..Outcome::new(EffectState::Delivered, "") }
+                .with_caller_knowing(true),
         );
     }
 }

@@ -125,7 +125,7 @@ async fn run(change: fn(&mut Case)) -> Run {
             Before::UnsettledWrite => unsettled = Some(admission),
             _ => ledger.report(
                 admission,
-                Outcome { told: true, ..Outcome::untold(EffectState::Delivered, "") },
+                Outcome::new(EffectState::Delivered, "").with_caller_knowing(true),
             ),
         }
         world.install(&ledger, snapshot).await.unwrap();

@@ -25,7 +25,7 @@ pub struct UploadKey {
 impl UploadKey {
     pub fn new(holder: &Holder, place: &str) -> Self {
         let agent = Digest::of_parts(&[holder.workspace_id.as_bytes(), holder.agent_id.as_bytes()]);
-        Self { upload: holder.claim(Digest::of(place)).short(), agent: agent.short() }
+        Self { upload: holder.request_key(Digest::of(place)).short(), agent: agent.short() }
     }
 }
 

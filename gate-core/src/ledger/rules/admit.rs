@@ -51,7 +51,7 @@ impl Batch<'_> {
                 self.judge(attempt, pass, *source, *replaceable)
             }
             Offer::Presumed(pass) => {
-                if self.status.may_have_leads(attempt)
+                if self.status.may_have_candidates(attempt)
                     || !self.facts.open(attempt.lookup_key)?.is_empty()
                 {
                     let detail = "a prepared pass or an earlier admission may come first";

@@ -86,7 +86,11 @@ impl Batch<'_> {
         let event = Event::Reported {
             state,
             read_back: outcome.read_back,
-            retry: if safe_again && !outcome.told { Retry::Identical } else { Retry::Named },
+            retry: if safe_again && !outcome.caller_knows() {
+                Retry::Identical
+            } else {
+                Retry::Named
+            },
             // A key gets the recorded answer. Without one, it may get the delivery completed.
             key_may_resend: entry.is_some_and(|entry| entry.idempotency_key.is_some())
                 && (outcome.answer.is_none() || state == EffectState::NotApplied),
@@ -153,7 +157,7 @@ impl Batch<'_> {
                 "its gate is out of reach, and may still be sending it"
             }
         };
-        let unknown = Outcome::untold(EffectState::Pending, detail);
+        let unknown = Outcome::new(EffectState::Pending, detail);
         self.record_outcome(receipt, &unknown, Event::Abandoned).map(|()| true)
     }
 
@@ -204,7 +208,7 @@ fn warranted(found: &Outcome, sender: Presence, waited: Duration) -> Option<Outc
     match sender {
         _ if found.state == EffectState::Verified => Some(found.clone()),
         Presence::Ended => Some(found.clone()),
-        Presence::Unreachable if waited >= AWAIT_LOST_GATE => Some(Outcome::untold(
+        Presence::Unreachable if waited >= AWAIT_LOST_GATE => Some(Outcome::new(
             EffectState::Unresolved,
             format!("{}, but its gate is out of reach and may still be sending it", found.detail),
         )),

@@ -53,7 +53,8 @@ pub struct PreparedLimits {
 
 impl PreparedKey {
     pub(crate) fn of(pass: &Pass) -> Self {
-        let request_key = pass.holder.claim(pass.action_binding.allowed_fingerprint).to_string();
+        let request_key =
+            pass.holder.request_key(pass.action_binding.allowed_fingerprint).to_string();
         Self { request_key, pass_id: pass.pass_id.clone() }
     }
 }

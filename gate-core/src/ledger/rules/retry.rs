@@ -115,7 +115,7 @@ impl Batch<'_> {
         }
         let Some(admitted_at) = self.still_valid(attempt, receipt)? else { return Ok(None) };
         let again =
-            Outcome::untold(EffectState::Admitted, "the caller's retry brought the bytes again");
+            Outcome::new(EffectState::Admitted, "the caller's retry brought the bytes again");
         self.record_outcome(receipt, &again, Event::Resent)?;
         let this_gate = self.context.gate;
         self.update(receipt, |entry| entry.gate = this_gate);
