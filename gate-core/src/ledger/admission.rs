@@ -1,6 +1,7 @@
 //! What goes into the ledger and what comes out.
 
-use std::collections::HashSet;
+use std::collections::HashMap;
+use std::collections::hash_map::Entry;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -244,9 +245,10 @@ impl Outcome {
     }
 }
 
-/// The receipts that this process is still delivering.
+/// The receipts that this process is still delivering, each with its number of holds. A retry can
+/// take one up in the transaction that records its outcome, before the first hold has ended.
 #[derive(Clone, Debug, Default)]
-pub(super) struct InFlight(Arc<Mutex<HashSet<u64>>>);
+pub(super) struct InFlight(Arc<Mutex<HashMap<u64, u32>>>);
 
 /// Keeps a receipt in [`InFlight`].
 #[derive(Debug)]
@@ -257,7 +259,7 @@ pub(super) struct Held {
 
 impl InFlight {
     pub(super) fn hold(&self, receipt: u64) -> Held {
-        self.0.lock().insert(receipt);
+        *self.0.lock().entry(receipt).or_default() += 1;
         Held { receipt, set: self.clone() }
     }
 
@@ -266,12 +268,17 @@ impl InFlight {
     }
 
     pub(super) fn contains(&self, receipt: u64) -> bool {
-        self.0.lock().contains(&receipt)
+        self.0.lock().contains_key(&receipt)
     }
 }
 
 impl Drop for Held {
     fn drop(&mut self) {
-        self.set.0.lock().remove(&self.receipt);
+        if let Entry::Occupied(mut holds) = self.set.0.lock().entry(self.receipt) {
+            *holds.get_mut() -= 1;
+            if *holds.get() == 0 {
+                holds.remove();
+            }
+        }
     }
 }
