@@ -1,252 +1,309 @@
-//! Random histories, put to the ledger and to a plain model of it. A failure names its seed.
+//! What the ledger should answer, worked out from the whole history with no store and no batches.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;
 
-use gate_core::evidence::{self, Filter, Keys};
-use gate_core::ledger::{Admission, Ledger, Outcome, Reader};
-use gate_core::record::EffectState;
-use gate_core::{Quota, Reason};
-use rand::rngs::StdRng;
-use rand::seq::IndexedRandom;
-use rand::{RngExt, SeedableRng};
-use serde_json::{Value, json};
+use gate_core::Quota;
+use gate_core::Reason::{self, *};
+use gate_core::record::{EffectState, PassSource};
 
-use crate::world::{self, World, at};
-
-const HOUR: i64 = 3_600_000;
-const QUOTAS: [(&str, Quota); 2] = [
-    ("lifetime", Quota { actions: Some(12), bytes: None, window: None }),
+pub const HOUR: i64 = 3_600_000;
+pub const QUOTAS: [(&str, Quota); 2] = [
+    ("lifetime", Quota { actions: Some(6), bytes: None, window: None }),
     (
         "hourly",
         Quota { actions: Some(3), bytes: Some(150), window: Some(Duration::from_secs(3600)) },
     ),
 ];
 
-#[derive(Clone)]
-struct Ticket {
-    nonce: u32,
-    id: u32,
-    blob: u8,
-    bytes: u64,
-    quota: Option<&'static str>,
-    from: i64,
-    until: i64,
-    policy: u32,
-    action: Value,
-    signed: Value,
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Place {
+    Subject(u8),
+    /// The write removes the target that holds every subject.
+    WholeTarget,
+    /// The write has no conflict key.
+    Nowhere,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Write {
+    pub place: Place,
+    pub repeatable: bool,
+    pub bytes: u64,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Ticket {
+    /// Its place among the tickets of a history.
+    pub number: usize,
+    pub write: Write,
+    pub nonce: usize,
+    pub id: usize,
+    pub quota: Option<&'static str>,
+    pub from: i64,
+    pub until: i64,
+    pub policy: u32,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Sender {
+    Sending(usize),
+    /// The gate runs, and only it can tell that it has dropped the admission.
+    Dropped(usize),
+    Crashed,
+}
+
+#[derive(Debug)]
+pub struct Admitted {
+    pub ticket: Ticket,
+    pub key: Option<u8>,
+    pub state: EffectState,
+    pub sender: Sender,
+    pub has_answer: bool,
+    /// An identical request is its retry, even with no key.
+    pub awaited: bool,
+    pub pruned: bool,
+}
+
+/// An admission is named by its place in [`Model::admitted`].
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Reply {
+    Admitted(usize),
+    Resent { of: usize, in_doubt: bool },
+    Answered(usize),
+    InFlight(usize),
+    Refused(Reason),
+    Stale(Reason),
+    NothingToJoin,
 }
 
 #[derive(Default)]
-struct Model {
-    clock: i64,
-    /// The latest clock of any commit.
-    latest: i64,
-    policy: u32,
-    lease_until: i64,
-    revoked: HashSet<u32>,
-    nonces: HashSet<u32>,
-    ids: HashSet<u32>,
+pub struct Model {
+    pub clock: i64,
+    /// The latest that the clock has read.
+    pub latest: i64,
+    pub policy: u32,
+    pub lease_until: i64,
+    pub revoked: HashSet<usize>,
+    pub admitted: Vec<Admitted>,
+    pub prepared: Vec<Ticket>,
+    /// The admission that spent each nonce. A cancelled one has none.
+    nonces: HashMap<usize, Option<usize>>,
+    ids: HashSet<usize>,
     charges: Vec<(&'static str, i64, u64)>,
-    unsettled: HashSet<u8>,
 }
 
 impl Model {
-    fn present(&mut self, ticket: &Ticket) -> Reason {
-        self.latest = self.latest.max(self.clock);
+    pub fn offer(
+        &mut self,
+        gate: usize,
+        ticket: Ticket,
+        key: Option<u8>,
+        source: PassSource,
+        replaceable: bool,
+    ) -> Reply {
+        if let Some(&Some(first)) = self.nonces.get(&ticket.nonce)
+            && let Admitted { pruned: false, key: first_key @ Some(_), ticket: spent, .. } =
+                self.admitted[first]
+            && (spent, first_key) == (ticket, key)
+            && let Some(reply) = self.resume(gate, first)
+        {
+            return reply;
+        }
+        if source != PassSource::Header && self.holder_of(ticket.write, key).is_some() {
+            return Reply::Stale(ReplayNonceSeen);
+        }
+        let objection = self.objections(ticket, source).next();
+        let keeps_waiting = match source {
+            PassSource::Prepared => matches!(
+                objection,
+                Some(PassNotYetValid | QuotaExhausted | FreshnessLapsed | SlotConflict)
+            ),
+            PassSource::Header => objection.is_some(),
+            _ => true,
+        };
+        self.prepared
+            .retain(|other| keeps_waiting || (other.write, other.id) != (ticket.write, ticket.id));
+        let Some(reason) = objection else { return self.admit(gate, ticket, key) };
+        let another_may_do = match (source, reason) {
+            (PassSource::Prepared, QuotaExhausted | FreshnessLapsed | PassRevoked) => false,
+            (PassSource::Prepared, _) => replaceable || reason != SlotConflict,
+            (PassSource::Inline, PolicyChanged | FreshnessLapsed | ReplayNonceSeen) => replaceable,
+            _ => false,
+        };
+        if another_may_do { Reply::Stale(reason) } else { Reply::Refused(reason) }
+    }
+
+    /// Whether a pass that was minted without looking must give way, if that is certain either way.
+    pub fn must_look_first(&self, write: Write, key: Option<u8>) -> Option<bool> {
+        if key.is_some() || !self.prepared.is_empty() || self.retry_of(write).is_some() {
+            return Some(true);
+        }
+        self.admitted.iter().all(|other| other.ticket.write.place != write.place).then_some(false)
+    }
+
+    pub fn join(&mut self, gate: usize, write: Write, key: Option<u8>) -> Reply {
+        match (key, self.holder_of(write, key), self.retry_of(write)) {
+            (Some(_), Some(first), _) => {
+                self.resume(gate, first).unwrap_or(Reply::Stale(ReplayNonceSeen))
+            }
+            (None, _, Some(first)) => self.resume(gate, first).unwrap_or(Reply::NothingToJoin),
+            _ => Reply::NothingToJoin,
+        }
+    }
+
+    pub fn report(
+        &mut self,
+        index: usize,
+        state: EffectState,
+        has_answer: bool,
+        caller_knows: bool,
+    ) {
+        let one = &mut self.admitted[index];
+        (one.state, one.has_answer) = (state, has_answer);
+        one.awaited =
+            !caller_knows && (one.ticket.write.repeatable || state == EffectState::NotApplied);
+    }
+
+    pub fn lose_answer(&mut self, index: usize) {
+        let one = &mut self.admitted[index];
+        one.awaited |= one.ticket.write.repeatable;
+    }
+
+    pub fn cancel(&mut self, ticket: Ticket) {
+        self.prepared.retain(|other| *other != ticket);
+        if !self.nonces.contains_key(&ticket.nonce) && self.ids.insert(ticket.id) {
+            self.nonces.insert(ticket.nonce, None);
+        }
+    }
+
+    pub fn sweep(&mut self, gate: usize) {
+        self.prepared.retain(|ticket| self.latest <= ticket.until);
+        self.admitted.iter_mut().for_each(|one| one.notice_if_left(gate));
+    }
+
+    pub fn superseded(&self, index: usize) -> bool {
+        let place = self.admitted[index].ticket.write.place;
+        self.admitted[index + 1..].iter().any(|later| match (place, later.ticket.write.place) {
+            (Place::Nowhere, _) | (_, Place::Nowhere) => false,
+            (Place::Subject(one), Place::Subject(other)) => one == other,
+            _ => true,
+        })
+    }
+
+    /// Whether pruning it could lose an outcome, or turn a retry into a second write.
+    pub fn still_needed(&self, index: usize) -> bool {
+        let one = &self.admitted[index];
+        let may_be_retried = one.key.is_some() || (one.awaited && !self.superseded(index));
+        !one.state.is_settled() || (may_be_retried && self.latest <= one.ticket.until)
+    }
+
+    fn admit(&mut self, gate: usize, ticket: Ticket, key: Option<u8>) -> Reply {
+        self.nonces.insert(ticket.nonce, Some(self.admitted.len()));
+        self.ids.insert(ticket.id);
+        self.charges.extend(ticket.quota.map(|name| (name, self.latest, ticket.write.bytes)));
+        self.admitted.push(Admitted {
+            ticket,
+            key,
+            state: EffectState::Admitted,
+            sender: Sender::Sending(gate),
+            has_answer: false,
+            awaited: ticket.write.repeatable,
+            pruned: false,
+        });
+        Reply::Admitted(self.admitted.len() - 1)
+    }
+
+    fn objections(
+        &self,
+        ticket: Ticket,
+        source: PassSource,
+    ) -> impl Iterator<Item = Reason> + use<> {
         let over_quota =
-            QUOTAS.iter().filter(|(key, _)| Some(*key) == ticket.quota).any(|(key, quota)| {
+            QUOTAS.iter().filter(|(name, _)| Some(*name) == ticket.quota).any(|(name, quota)| {
                 let counts =
                     |time: i64| quota.window.is_none() || time / HOUR == self.latest / HOUR;
-                let used: Vec<_> = self
-                    .charges
-                    .iter()
-                    .filter(|charge| charge.0 == *key && counts(charge.1))
-                    .map(|charge| charge.2)
-                    .collect();
-                Some(used.len() as u64) >= quota.actions
-                    || used.iter().sum::<u64>() + ticket.bytes > quota.bytes.unwrap_or(u64::MAX)
+                let used =
+                    self.charges.iter().filter(|charge| charge.0 == *name && counts(charge.1));
+                Some(used.clone().count() as u64) >= quota.actions
+                    || used.map(|charge| charge.2).sum::<u64>() + ticket.write.bytes
+                        > quota.bytes.unwrap_or(u64::MAX)
             });
-        let objections = [
+        let place = ticket.write.place;
+        let busy = self
+            .admitted
+            .iter()
+            .any(|other| other.ticket.write.place == place && !other.state.is_settled());
+        let all = [
+            (self.nonces.get(&ticket.nonce) == Some(&None), PassRevoked),
             (
                 self.revoked.contains(&ticket.id) || self.revoked.contains(&ticket.nonce),
-                Reason::PassRevoked,
+                PassRevoked,
             ),
-            (self.latest > ticket.until, Reason::PassExpired),
-            (self.clock < ticket.from, Reason::PassNotYetValid),
-            (self.nonces.contains(&ticket.nonce), Reason::ReplayNonceSeen),
-            (self.ids.contains(&ticket.id), Reason::PassIdReused),
-            (over_quota, Reason::QuotaExhausted),
-            (ticket.policy != self.policy, Reason::PolicyChanged),
-            (self.latest > self.lease_until, Reason::FreshnessLapsed),
-            (self.unsettled.contains(&ticket.blob), Reason::SlotConflict),
+            (self.latest > ticket.until, PassExpired),
+            (self.clock < ticket.from, PassNotYetValid),
+            (self.nonces.contains_key(&ticket.nonce), ReplayNonceSeen),
+            (self.ids.contains(&ticket.id), PassIdReused),
+            (over_quota, QuotaExhausted),
+            (ticket.policy != self.policy, PolicyChanged),
+            (self.latest > self.lease_until, FreshnessLapsed),
+            (busy && place != Place::Nowhere && source != PassSource::Inline, SlotConflict),
         ];
-        if let Some((_, reason)) = objections.into_iter().find(|(holds, _)| *holds) {
-            return reason;
+        all.into_iter().filter(|(holds, _)| *holds).map(|(_, reason)| reason)
+    }
+
+    /// The latest admission of `write` under `key` that `fits`, given whether it may still be sent.
+    fn latest_of(
+        &self,
+        write: Write,
+        key: Option<u8>,
+        fits: impl Fn(&Admitted, bool) -> bool,
+    ) -> Option<usize> {
+        (0..self.admitted.len()).rfind(|&index| {
+            let one = &self.admitted[index];
+            (one.ticket.write, one.key, one.pruned) == (write, key, false)
+                && fits(one, self.latest <= one.ticket.until && !self.superseded(index))
+        })
+    }
+
+    fn holder_of(&self, write: Write, key: Option<u8>) -> Option<usize> {
+        self.latest_of(write, Some(key?), |one, sendable| {
+            sendable || one.state != EffectState::NotApplied
+        })
+    }
+
+    fn retry_of(&self, write: Write) -> Option<usize> {
+        self.latest_of(write, None, |one, sendable| sendable && one.awaited)
+    }
+
+    fn resume(&mut self, gate: usize, index: usize) -> Option<Reply> {
+        let ticket = self.admitted[index].ticket;
+        let only_spent = |reason| matches!(reason, ReplayNonceSeen | PassIdReused | QuotaExhausted);
+        let sendable =
+            !self.superseded(index) && self.objections(ticket, PassSource::Inline).all(only_spent);
+        let one = &mut self.admitted[index];
+        one.notice_if_left(gate);
+        let in_doubt = one.state != EffectState::NotApplied;
+        if one.state == EffectState::Admitted {
+            Some(Reply::InFlight(index))
+        } else if one.has_answer {
+            one.awaited = false;
+            Some(Reply::Answered(index))
+        } else if sendable && (ticket.write.repeatable || !in_doubt) {
+            (one.state, one.sender) = (EffectState::Admitted, Sender::Sending(gate));
+            Some(Reply::Resent { of: index, in_doubt })
+        } else {
+            None
         }
-        self.nonces.insert(ticket.nonce);
-        self.ids.insert(ticket.id);
-        self.charges.extend(ticket.quota.map(|key| (key, self.latest, ticket.bytes)));
-        self.unsettled.insert(ticket.blob);
-        Reason::LocalCommitSatisfied
     }
 }
 
-struct Run {
-    rng: StdRng,
-    world: World,
-    ledger: Ledger,
-    model: Model,
-    sequence: u64,
-    tickets: Vec<Ticket>,
-    delivering: Vec<(u8, Admission)>,
-}
-
-impl Run {
-    fn mint(&mut self) {
-        let (rng, count) = (&mut self.rng, self.tickets.len() as u32);
-        let mut reused = || if rng.random_bool(0.1) { count.saturating_sub(2) } else { count };
-        let (nonce, id) = (reused(), reused());
-        let (blob, bytes, quota) = (
-            rng.random_range(0..6),
-            rng.random_range(0..100),
-            QUOTAS.get(rng.random_range(0..3)).map(|quota| quota.0),
-        );
-        let from = self.model.clock + if rng.random_bool(0.1) { HOUR / 4 } else { 0 };
-        let (until, policy) = (from + rng.random_range(0..HOUR), self.model.policy);
-        let action =
-            world::action("put", "store", &blob.to_string(), &json!({ "body_bytes": bytes }));
-        let mut pass = self.world.draft(&action, &self.ledger.status().domain, from, until);
-        (pass["nonce"], pass["pass_id"]) = (json!(nonce.to_string()), json!(id.to_string()));
-        (pass["budget"]["aggregate_key"], pass["policy_binding"]["policy_digest"]) =
-            (json!(quota), json!(policy.to_string()));
-        self.tickets.push(Ticket {
-            nonce,
-            id,
-            blob,
-            bytes,
-            quota,
-            from,
-            until,
-            policy,
-            action,
-            signed: self.world.sign(pass),
-        });
-    }
-
-    async fn renew(&mut self) {
-        let model = &mut self.model;
-        (self.sequence, model.lease_until, model.latest) =
-            (self.sequence + 1, model.clock + HOUR, model.latest.max(model.clock));
-        let mut snapshot = world::snapshot(self.sequence, at(model.lease_until));
-        snapshot.bindings.policy_digest = model.policy.to_string();
-        snapshot.revoked.passes = model.revoked.iter().map(u32::to_string).collect();
-        self.world.install(&self.ledger, snapshot).await.unwrap();
-        assert!(
-            self.world
-                .install(&self.ledger, world::snapshot(self.sequence - 1, at(99 * HOUR)))
-                .await
-                .is_err()
-        );
-    }
-
-    /// Several at once, so that they share a transaction. They are queued in order.
-    async fn present(&mut self) -> Vec<(Reason, Reason)> {
-        let recent = &self.tickets[self.tickets.len().saturating_sub(5)..];
-        let chosen: Vec<_> = (0..self.rng.random_range(1..5))
-            .filter_map(|_| recent.choose(&mut self.rng).cloned())
-            .collect();
-        let presenting = chosen.iter().map(|ticket| {
-            self.world.present(&self.ledger, &ticket.signed, &ticket.action, world::holder())
-        });
-        let mut pairs = Vec::new();
-        for (ticket, (reason, admission)) in
-            chosen.iter().zip(futures_util::future::join_all(presenting).await)
+impl Admitted {
+    fn notice_if_left(&mut self, gate: usize) {
+        if self.state == EffectState::Admitted
+            && [Sender::Crashed, Sender::Dropped(gate)].contains(&self.sender)
         {
-            self.delivering.extend(admission.map(|admission| (ticket.blob, admission)));
-            pairs.push((reason, self.model.present(ticket)));
+            self.state = EffectState::Pending;
         }
-        pairs
     }
-
-    /// Ends with a commit, so that every outcome is recorded at the model's present time.
-    async fn deliver_all(&mut self) {
-        for (blob, admission) in self.delivering.drain(..) {
-            self.ledger.report(
-                admission,
-                Outcome::new(EffectState::Delivered, "").with_caller_knowing(true),
-            );
-            self.model.unsettled.remove(&blob);
-        }
-        self.renew().await;
-    }
-}
-
-#[tokio::test]
-async fn the_ledger_agrees_with_the_model() {
-    let mut seen = HashMap::<Reason, u32>::new();
-    for seed in 0..12 {
-        let world = World::new();
-        let (rng, ledger) = (StdRng::seed_from_u64(seed), world.open(&QUOTAS));
-        let mut run = Run {
-            rng,
-            world,
-            ledger,
-            model: Model::default(),
-            sequence: 0,
-            tickets: Vec::new(),
-            delivering: Vec::new(),
-        };
-        run.renew().await;
-        for step in 0..300 {
-            match run.rng.random_range(0..100) {
-                0..35 => run.mint(),
-                35..70 => {
-                    for (found, predicted) in run.present().await {
-                        assert_eq!(found, predicted, "seed {seed}, step {step}");
-                        *seen.entry(found).or_default() += 1;
-                    }
-                }
-                70..80 => run.deliver_all().await,
-                80..92 => {
-                    run.model.clock =
-                        (run.model.clock + run.rng.random_range(-HOUR / 4..HOUR * 3 / 4)).max(0);
-                    run.world.set_clock(run.model.clock);
-                }
-                92..96 => {
-                    run.model.policy += u32::from(run.rng.random::<bool>());
-                    run.model.revoked.extend(run.tickets.last().map(|ticket| ticket.id));
-                    run.renew().await;
-                }
-                96..98 => {
-                    run.ledger.close();
-                    run.ledger = run.world.open(&QUOTAS);
-                }
-                _ => {
-                    run.renew().await;
-                    run.ledger.prune(at(run.model.clock)).await.unwrap();
-                }
-            }
-        }
-        run.ledger.close();
-        let (mut reader, mut export) = (Reader::open(&run.world.location()).unwrap(), Vec::new());
-        evidence::export(
-            &mut reader,
-            &run.world.gate_key,
-            at(0),
-            0,
-            &Filter::default(),
-            &mut export,
-        )
-        .unwrap();
-        let keys = Keys {
-            gate: vec![run.world.gate_key.public()],
-            issuer: vec![run.world.issuer_key.public()],
-        };
-        evidence::verify(&export[..], &keys).unwrap_or_else(|flaw| panic!("seed {seed}: {flaw}"));
-    }
-    assert!(
-        seen.len() == 10 && seen.values().all(|count| *count >= 10),
-        "the histories are too tame: {seen:?}"
-    );
 }

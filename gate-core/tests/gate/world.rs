@@ -92,8 +92,17 @@ impl World {
     }
 
     pub fn open(&self, quotas: &[(&str, Quota)]) -> Ledger {
+        self.open_at(self.location(), quotas, Duration::from_millis(50))
+    }
+
+    pub fn open_at(
+        &self,
+        location: Location,
+        quotas: &[(&str, Quota)],
+        lock_timeout: Duration,
+    ) -> Ledger {
         let options = Options {
-            location: self.location(),
+            location,
             key: self.gate_key.clone(),
             mode: Mode::Enforce,
             issuer_id: ISSUER.into(),
@@ -103,9 +112,10 @@ impl World {
                 .map(|(key, quota)| ((*key).to_owned(), *quota))
                 .collect::<HashMap<_, _>>(),
             clock: self.clock.clone(),
-            lock_timeout: Duration::from_millis(50),
+            lock_timeout,
         };
-        Ledger::open(options).unwrap()
+        // Opening blocks on the driver's runtime, which a test's own runtime does not allow.
+        std::thread::spawn(|| Ledger::open(options)).join().unwrap().unwrap()
     }
 
     pub fn set_clock(&self, offset: i64) {
@@ -140,6 +150,11 @@ impl World {
         let signature = self.issuer_key.sign(Purpose::Pass, hash);
         let envelope = json!({ "algorithm": "Ed25519", "key_id": pass["issuer"]["key_ref"], "pass_hash": hash, "signature_b64": signature });
         json!({ "pass": pass, "envelope": envelope })
+    }
+
+    pub fn verified(&self, pass: Value) -> VerifiedPass {
+        let signed = SignedPass::parse(self.sign(pass).to_string().as_bytes(), json::DEFAULT_DEPTH);
+        self.trust.verify(signed.unwrap()).unwrap()
     }
 
     /// Presents a pass as the proxy does. An admission comes back with its reason.
