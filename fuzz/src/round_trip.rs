@@ -57,12 +57,12 @@ async fn run(scope: Scope, action: Action) {
     let minted = mint(&ledger, &trust, &attempt, scope);
     let limits = PreparedLimits { total: 1, per_agent: 1 };
     ledger.keep_prepared(&minted, limits).await.unwrap().unwrap();
-    let prepared = ledger.leads(&attempt).await.unwrap().prepared.pop().unwrap();
+    let prepared = ledger.candidates(&attempt).await.unwrap().prepared.pop().unwrap();
     let header = SignedPass::parse(prepared.to_json().unwrap().as_bytes(), 99).unwrap();
     for (signed, source) in [(prepared, PassSource::Prepared), (header, PassSource::Header)] {
         let offer = Offer::Pass { pass: trust.verify(signed).unwrap(), source, replaceable: false };
         if let Ruling::Admitted(admission) = ledger.admit(&attempt, offer).await.unwrap() {
-            ledger.report(admission, Outcome::untold(EffectState::Pending, ""));
+            ledger.report(admission, Outcome::new(EffectState::Pending, ""));
             assert!(matches!(ledger.join(&attempt, None).await, Ok(Some(Ruling::Admitted(_)))));
         }
     }

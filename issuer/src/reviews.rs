@@ -157,11 +157,11 @@ impl Store {
         why: &str,
         limits: ReviewLimits,
     ) -> Result<Result<(Approval, Timestamp), Verdict>> {
-        let action_key = request.holder.action_key(request.action.fingerprint()).to_string();
+        let request_key = request.holder.request_key(request.action.fingerprint()).to_string();
         self.with_reviews(|db, now| {
             // The stored name of the action key is `claim`.
             let sql = format!("{COLUMNS} WHERE active = 1 AND claim = ?1");
-            if let Some(review) = db.query_row(&sql, [&action_key], read).optional()? {
+            if let Some(review) = db.query_row(&sql, [&request_key], read).optional()? {
                 let (id, approver) = (&review.id, review.decided_by.clone().unwrap_or_default());
                 match review.state {
                     ReviewState::Rejected => {
@@ -189,7 +189,7 @@ impl Store {
                     _ => return Ok(Err(waiting(id, why))),
                 }
             }
-            Ok(Err(open(db, request, &action_key, why, limits, now)?))
+            Ok(Err(open(db, request, &request_key, why, limits, now)?))
         })
     }
 
@@ -260,7 +260,7 @@ fn decided(review: &Review, was: ReviewState) -> Event {
 fn open(
     db: &Connection,
     request: &MintRequest,
-    action_key: &str,
+    request_key: &str,
     why: &str,
     limits: ReviewLimits,
     now: Timestamp,
@@ -290,7 +290,7 @@ fn open(
          VALUES (?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, 'open', 1, 0)",
         (
             &id,
-            action_key,
+            request_key,
             &holder.agent_id,
             &holder.workspace_id,
             serde_json::to_string(holder)?,

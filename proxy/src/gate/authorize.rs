@@ -140,7 +140,7 @@ impl Search<'_> {
 
     /// An earlier admission, then a prepared pass, then the issuer.
     async fn in_order(&mut self) -> Ruled {
-        let earlier = self.ledger.leads(self.attempt).await?;
+        let earlier = self.ledger.candidates(self.attempt).await?;
         if (earlier.joinable || self.attempt.has_key())
             && let Some(ruling) = self.by_joining().await?
         {
@@ -174,7 +174,7 @@ impl Search<'_> {
     async fn by_quick_mint(&mut self) -> Ruled<Option<Ruling>> {
         let Passes { issuer, metrics, .. } = self.passes;
         if !(self.settings.mints_inline && issuer.is_local())
-            || self.ledger.status().may_have_leads(self.attempt)
+            || self.ledger.status().may_have_candidates(self.attempt)
         {
             return Ok(None);
         }
@@ -184,7 +184,7 @@ impl Search<'_> {
         let minted = Instant::now();
         metrics.issue.observe((minted - started).as_secs_f64());
         // The clone leaves the freeing of the pass to this thread, and not to the ledger's.
-        let ruling = self.ledger.admit(self.attempt, Offer::Presumed(pass.clone())).await;
+        let ruling = self.ledger.admit(self.attempt, Offer::optimistic(pass.clone())).await;
         if matches!(ruling, Ok(Ruling::Stale(_))) {
             return Ok(None);
         }

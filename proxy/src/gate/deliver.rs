@@ -60,7 +60,8 @@ impl Courier {
             Err(failure) => trip.undelivered(&failure.cause, failure.may_have_arrived),
         };
         let (receipt, writes) = (admission.receipt(), admission.effect().writes());
-        outcome.told &= !(writes && gone());
+        let knows = outcome.caller_knows() && !(writes && gone());
+        outcome = outcome.with_caller_knowing(knows);
         outcome.read_back =
             self.verifies_writes && writes && outcome.state == EffectState::Delivered;
         reply = reply
@@ -69,7 +70,7 @@ impl Courier {
         if admission.is_retry() {
             reply = reply.with("x-zerogate-retry", "completed");
         }
-        reply.answers.extend(receipt.filter(|_| writes && outcome.told));
+        reply.answers.extend(receipt.filter(|_| writes && knows));
         self.metrics.count_outcome(outcome.state, admission.action());
         self.ledger.report(admission, outcome);
         reply
@@ -112,10 +113,10 @@ impl Courier {
             {
                 Ok(Finding::Applied(answer)) => {
                     let outcome =
-                        Outcome::untold(EffectState::Verified, "an earlier copy had arrived");
+                        Outcome::new(EffectState::Verified, "an earlier copy had arrived");
                     return (
                         delivery.replay(&answer, action),
-                        Outcome { answer: Some(answer), told: true, ..outcome },
+                        Outcome { answer: Some(answer), ..outcome }.with_caller_knowing(true),
                     );
                 }
                 Ok(Finding::Absent(_)) => {}
@@ -129,10 +130,10 @@ impl Courier {
                 }
             }
         }
-        let told = matches!(meaning, Meaning::Done | Meaning::Refused);
+        let knows = matches!(meaning, Meaning::Done | Meaning::Refused);
         (
             delivery.relay(call, admission, response).await,
-            Outcome { answer: Some(answer), told, ..Outcome::untold(state, "") },
+            Outcome { answer: Some(answer), ..Outcome::new(state, "") }.with_caller_knowing(knows),
         )
     }
 }
@@ -164,6 +165,6 @@ impl Trip<'_> {
             "Send the same request again".to_owned()
         };
         let problem = Problem::new(503, code, format!("{detail}. {advice}"));
-        (destination.refusal(&problem, None, None), Outcome::untold(state, detail))
+        (destination.refusal(&problem, None, None), Outcome::new(state, detail))
     }
 }

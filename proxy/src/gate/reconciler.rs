@@ -84,7 +84,7 @@ impl Reconciler {
         let destination = self.destinations.of(action);
         if destination.changes_nothing_unanswered(action) {
             let why = "it changes nothing stored; whether its caller got an answer is not known";
-            let outcome = pending.then(|| Outcome::untold(EffectState::NotApplied, why));
+            let outcome = pending.then(|| Outcome::new(EffectState::NotApplied, why));
             if !self.ledger.settle(&unsettled, outcome, false).await? {
                 return later(TICK);
             }
@@ -112,28 +112,25 @@ impl Reconciler {
         let outcome = match finding {
             Finding::Applied(answer) => Some(Outcome {
                 answer: answered.or(Some(answer)),
-                ..Outcome::untold(EffectState::Verified, "")
+                ..Outcome::new(EffectState::Verified, "")
             }),
-            Finding::Unknown(why) => pending.then(|| Outcome::untold(EffectState::Unresolved, why)),
+            Finding::Unknown(why) => pending.then(|| Outcome::new(EffectState::Unresolved, why)),
             _ if pending && !grace.is_zero() => {
                 return later(grace.min(waited.max(Duration::from_secs(1))));
             }
             _ if *superseded => pending.then(|| {
-                Outcome::untold(
+                Outcome::new(
                     EffectState::Unresolved,
                     "a later write hides whether this one happened",
                 )
             }),
-            Finding::Absent(why) if pending => Some(Outcome::untold(EffectState::NotApplied, why)),
+            Finding::Absent(why) if pending => Some(Outcome::new(EffectState::NotApplied, why)),
             Finding::Absent(why) => {
-                Some(Outcome { answer: answered, ..Outcome::untold(EffectState::Unresolved, why) })
+                Some(Outcome { answer: answered, ..Outcome::new(EffectState::Unresolved, why) })
             }
             Finding::Differs { .. } => Some(Outcome {
                 answer: answered,
-                ..Outcome::untold(
-                    EffectState::Unresolved,
-                    "what is stored is not what was admitted",
-                )
+                ..Outcome::new(EffectState::Unresolved, "what is stored is not what was admitted")
             }),
         };
         let found = outcome.as_ref().map(|outcome| (outcome.state, outcome.detail.clone()));
