@@ -6,6 +6,7 @@ import pytest
 
 from harness.azurite import ACCOUNT
 from harness.process import wait_for
+from harness.recorder import raw_response
 from harness.service import ALLOW_ALL, pass_header
 from helpers import connect, content, in_background, names
 
@@ -135,6 +136,40 @@ def test_nor_does_it_use_an_approved_pass_that_was_prepared(new_gate, upstream, 
         wait_for(lambda: len(gate.cli_json("reviews", "list")) == 8)
     wait_for(lambda: len(gate.receipts()) == 9)
     assert (upstream.bytes, gate.receipts("execute")) == (0, [])
+
+
+def test_a_keyed_retry_of_an_approved_copy_is_answered_whatever_became_of_its_source(new_gate, upstream, store, box):
+    gate = new_gate(policy=reviewed("write")).start()
+    store.upload_blob("draft", b"first")
+
+    def copy():
+        headers = {"x-ms-copy-source": f"{gate.url}/{box}/draft", "Idempotency-Key": "move-1"}
+        return gate.request("PUT", f"{box}/public", headers=headers)
+
+    approve(gate, copy())
+    answers = [copy()]
+    store.upload_blob("draft", b"second", overwrite=True)
+    answers.append(copy())
+    store.delete_blob("draft")
+    answers.append(copy())
+    assert {(answer.status, answer.receipt) for answer in answers} == {(202, 2)}
+    assert (len(upstream.writes()), content(store, "public")) == (1, b"first")
+
+
+@pytest.mark.parametrize("key", [{}, {"Idempotency-Key": "move-1"}], ids=["stock", "keyed"])
+def test_the_retry_of_an_approved_copy_in_doubt_does_not_copy_a_swapped_source(new_gate, upstream, store, box, key):
+    gate = new_gate(policy=reviewed("write")).start()
+    store.upload_blob("draft", b"harmless")
+
+    def copy():
+        headers = {"x-ms-copy-source": f"{gate.url}/{box}/draft", "x-ms-requires-sync": "true"}
+        return gate.request("PUT", f"{box}/public", headers=headers | key)
+
+    approve(gate, copy())
+    upstream.fail(store=False, answer=raw_response(503))
+    assert copy().headers["x-zerogate-outcome"] == "outcome_pending"
+    store.upload_blob("draft", b"swapped", overwrite=True)
+    assert (copy().status, len(upstream.writes()), names(store)) == (403, 1, ["draft"])
 
 
 def test_a_look_at_a_missing_source_leaves_a_receipt(new_gate, box):

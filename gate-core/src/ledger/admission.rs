@@ -38,7 +38,7 @@ pub struct Attempt {
     pub(super) note: RequestNote,
     /// The holder and the action. Prepared passes wait under it.
     pub(super) request_key: String,
-    /// What a retry has in common with the admission that it joins: the request, and its form.
+    /// What a retry has in common with the admission that it joins: the holder and the sameness.
     pub(super) retry_key: String,
     /// The caller's idempotency key, if it gave one, bound to the retry key.
     pub(super) idempotency_key: Option<String>,
@@ -59,34 +59,22 @@ impl Attempt {
         Self::with_conflict_key(action, holder, effect, note, Some(conflict), None)
     }
 
-    pub fn in_form(
-        action: Action,
-        holder: Arc<Holder>,
-        effect: Effect,
-        note: RequestNote,
-        form: Option<Digest>,
-    ) -> Arc<Self> {
-        let subject = action.list("also_named").last().unwrap_or(&action.subject);
-        let conflict = ConflictKey::with_subject(&action, subject);
-        Self::with_conflict_key(action, holder, effect, note, Some(conflict), form)
-    }
-
     /// With no `conflict`, a write waits for no other and supersedes none. Its retries still join it.
     ///
-    /// `form` is for an action that can be sent in forms which leave different traces. One pass
-    /// covers them all, but a request is the retry only of one in the same form.
+    /// A request is the retry of one that has the same `sameness`: by default, the same fingerprint.
+    /// An action may be sent in forms that leave different traces, or bind more than was sent.
     pub fn with_conflict_key(
         action: Action,
         holder: Arc<Holder>,
         effect: Effect,
         mut note: RequestNote,
         conflict: Option<ConflictKey>,
-        form: Option<Digest>,
+        sameness: Option<Digest>,
     ) -> Arc<Self> {
         // The ledger keeps no bodies, so it could not answer a read again.
         note.idempotency_key = note.idempotency_key.filter(|_| effect.writes());
         let request = holder.request_key(action.fingerprint());
-        let retry = form.map_or(request, |form| Digest::of_parts(&[b"form", &request.0, &form.0]));
+        let retry = sameness.map_or(request, |sameness| holder.request_key(sameness));
         Arc::new(Self {
             request_key: request.to_string(),
             retry_key: retry.to_string(),

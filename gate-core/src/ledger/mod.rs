@@ -124,6 +124,12 @@ impl Ledger {
             Location::Postgres(_) => self.read(read).await,
         }
     }
+
+    /// Whether an admission that is still kept came with `attempt`'s idempotency key.
+    pub async fn has_used_key(&self, attempt: &Attempt) -> Result<bool> {
+        let Some(key) = attempt.idempotency_key.clone() else { return Ok(false) };
+        self.read(move |reader| reader.has_used_key(&key)).await
+    }
 }
 
 fn with_reader<T>(

@@ -133,6 +133,11 @@ impl Reader {
         Ok(candidates)
     }
 
+    pub(super) fn has_used_key(&mut self, key: &str) -> Result<bool> {
+        let sql = "SELECT 1 FROM effects WHERE idempotency = ?1 LIMIT 1";
+        Ok(self.db.query_one(sql, params![key])?.is_some())
+    }
+
     /// Admissions past the receipt `after` that wait to be read back.
     pub fn unsettled(&mut self, after: u64, limit: u64) -> Result<Vec<Unsettled>> {
         #[derive(Deserialize)]

@@ -57,7 +57,15 @@ impl Screening {
     }
 
     pub async fn is_prepared(&self, attempt: &Attempt) -> bool {
-        self.passes.ledger.leads(attempt).await.is_ok_and(|earlier| !earlier.prepared.is_empty())
+        self.passes
+            .ledger
+            .candidates(attempt)
+            .await
+            .is_ok_and(|earlier| !earlier.prepared.is_empty())
+    }
+
+    pub async fn has_used_key(&self, attempt: &Attempt) -> bool {
+        self.passes.ledger.has_used_key(attempt).await.unwrap_or(false)
     }
 
     pub fn enforces(&self) -> bool {

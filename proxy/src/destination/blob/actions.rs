@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use gate_core::ledger::{Attempt, Effect};
+use gate_core::ledger::{Attempt, ConflictKey, Effect};
 use gate_core::{Action, Digest};
 use issuer::policy::Known;
 
@@ -36,6 +36,7 @@ impl Actions {
     ) -> Result<Reply, Problem> {
         let (account, effect, body) =
             (request.place.account.clone(), request.effect(), sent.body());
+        let as_sent = request.fingerprint_as_sent();
         let (action, mut extras) = request.into_action(body.size(), body.sha256())?;
         if effect == Effect::Read {
             self.check_size_of_read(call, &action).await?;
@@ -47,9 +48,16 @@ impl Actions {
             Sent::InBlocks(upload) => Some(upload.layout.digest()),
             Sent::Whole(_) => extras.block_id.as_ref().map(Digest::of),
         };
+        let sameness = match form {
+            Some(form) => Some(Digest::of_parts(&[&form.0, &action.fingerprint().0])),
+            None => as_sent,
+        };
+        // Names that may be taken for each other have the same last reading.
+        let subject = action.list("also_named").last().unwrap_or(&action.subject);
+        let conflict = Some(ConflictKey::with_subject(&action, subject));
         let note = call.note(Some(&extras.version))?;
         let lease_id = extras.lease_id(&action, || {
-            let request = call.holder.claim(action.fingerprint());
+            let request = call.holder.request_key(action.fingerprint());
             let id =
                 Digest::of_parts(&[&self.lease_secret.0, &request.0, &note.idempotency_key?.0]);
             id.0.first_chunk().copied().map(u128::from_be_bytes)
@@ -64,7 +72,14 @@ impl Actions {
             preview: action.entry("headers", "x-ms-encryption-key").is_none().then_some(body),
             not_understood: None,
             delivery: destination::Delivery::Blob(delivery),
-            attempt: Attempt::in_form(action, call.holder.clone(), effect, note, form),
+            attempt: Attempt::with_conflict_key(
+                action,
+                call.holder.clone(),
+                effect,
+                note,
+                conflict,
+                sameness,
+            ),
         };
         Ok(self.gate.govern(call, &intent, gone).await)
     }

@@ -3,7 +3,6 @@
 //! A copy that needs no person keeps the fingerprint that its request alone gives.
 
 use gate_core::ledger::Attempt;
-use gate_core::record::RequestNote;
 use gate_core::{Action, Digest};
 use issuer::policy::Known;
 
@@ -24,12 +23,15 @@ pub(super) async fn bind(
         let bound = named.is_ok_and(|named| !protocol::has_unbound_source(&named));
         return Ok(if bound { if_readable(actions, request).await } else { request });
     }
-    let attempt =
-        Attempt::new(action, call.holder.clone(), request.effect(), RequestNote::default());
+    let attempt = Attempt::new(action, call.holder.clone(), request.effect(), call.note(None)?);
     if actions.gate.screening.is_prepared(&attempt).await {
         return Ok(request);
     }
-    bind_for_review(actions, call, request).await
+    match bind_for_review(actions, call, request.clone()).await {
+        // The retry of a move finds its source gone, and its key still has an answer.
+        Err(_) if actions.gate.screening.has_used_key(&attempt).await => Ok(request),
+        bound => bound,
+    }
 }
 
 /// For a request whose pass is still to be made.

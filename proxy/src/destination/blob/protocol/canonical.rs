@@ -327,6 +327,16 @@ impl Request {
         }
     }
 
+    /// If a source's version is bound, the fingerprint without it. A retry is the same request
+    /// even after its source has changed.
+    pub fn fingerprint_as_sent(&self) -> Option<Digest> {
+        if self.source_state.is_empty() {
+            return None;
+        }
+        let sent = Self { source_state: BTreeMap::new(), ..self.clone() };
+        Some(sent.into_action(0, Digest::of("")).ok()?.0.fingerprint())
+    }
+
     /// The action as far as the head shows it. Its digest is empty.
     pub fn into_unread_action(mut self, body_bytes: u64) -> Result<Action, Unsupported> {
         if self.operation.handling == Handling::CommitBlocks && self.blocks.is_empty() {
