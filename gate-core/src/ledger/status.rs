@@ -18,8 +18,8 @@ pub struct Status {
     /// Why the ledger spends nothing until an operator starts a new domain.
     pub fenced: Option<String>,
     pub snapshot: Option<Arc<Snapshot>>,
-    /// Whether any prepared pass is waiting.
-    pub(super) has_prepared: bool,
+    /// How many prepared passes are waiting.
+    pub(super) prepared: i64,
     /// The bytes that the transaction could write for agents.
     pub(super) room: u64,
 }
@@ -32,6 +32,6 @@ impl Status {
 
     /// Whether there is cause to look for the attempt's [`Candidates`](super::Candidates) before minting.
     pub fn may_have_candidates(&self, attempt: &Attempt) -> bool {
-        self.has_prepared || attempt.has_key()
+        self.prepared > 0 || attempt.has_key()
     }
 }

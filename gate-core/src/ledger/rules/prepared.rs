@@ -113,7 +113,7 @@ impl Batch<'_> {
             expires_at,
             body: body.clone(),
         });
-        self.status.has_prepared = true;
+        self.status.prepared += 1;
         Ok(Ok(()))
     }
 
@@ -138,6 +138,7 @@ impl Batch<'_> {
     pub(crate) fn count_ended(&mut self, share: &str, end: PreparedEnd) {
         self.add_to_counter(share, -1);
         self.add_to_counter(WAITING, -1);
+        self.status.prepared -= 1;
         self.add_to_counter(&end.counter(), 1);
     }
 

@@ -232,7 +232,7 @@ fn read_status(row: &mut Row) -> Result<Status> {
         now: row.time()?,
         fenced: row.opt_text()?,
         snapshot: None,
-        has_prepared: row.opt_int()? > Some(0),
+        prepared: row.opt_int()?.unwrap_or(0),
         room: u64::MAX,
     })
 }
