@@ -36,7 +36,12 @@ const QUOTA: &str = "SELECT last_at, actions, bytes FROM quotas WHERE name = ?1"
 const ADMISSION: &str = entries_where!("receipt = ?1");
 const OPEN: &str = entries_where!("watched = 1 AND slot = ?1");
 const OPEN_IN_TARGET: &str = entries_where!("watched = 1 AND slot != 0 AND target_slot = ?1");
-const KEYED: &str = entries_where!("idempotency = ?1");
+/// An admission that has happened holds its key for good, so none before it matters.
+const KEYED: &str = entries_where!(
+    "idempotency = ?1 AND receipt >= coalesce(
+        (SELECT receipt FROM effects WHERE idempotency = ?1
+         AND state NOT IN ('admitted', 'outcome_pending', 'not_applied') ORDER BY receipt DESC LIMIT 1), 0)"
+);
 const UNREPORTED: &str = entries_where!("watched = 1 AND (state = 'admitted' OR lost_gate = ?1)");
 const FINISHED: &str = entries_where!(
     "watched = 1 AND state NOT IN ('admitted', 'outcome_pending') AND read_back = 0
