@@ -121,7 +121,7 @@ pub enum Offer {
         /// Another pass can be had, so a stale one gives [`Ruling::Stale`].
         replaceable: bool,
     },
-    /// Made by [`Offer::optimistic`].
+    #[deprecated(note = "use `Offer::optimistic`")]
     Presumed(VerifiedPass),
     /// There is no usable pass. The ledger only records why.
     Refusal { verdict: Verdict, source: PassSource },
@@ -130,6 +130,7 @@ pub enum Offer {
 impl Offer {
     /// An inline pass that was minted without looking for [`Candidates`](super::Candidates), which
     /// spares most requests a read. If the attempt may have some after all, the pass is stale.
+    #[expect(deprecated)]
     pub fn optimistic(pass: VerifiedPass) -> Self {
         Self::Presumed(pass)
     }
@@ -205,12 +206,13 @@ pub struct Outcome {
     pub state: EffectState,
     pub answer: Option<Answer>,
     pub detail: String,
-    /// See [`caller_knows`](Self::caller_knows).
+    #[deprecated(note = "use `caller_knows` and `with_caller_knowing`")]
     pub told: bool,
     /// Have the reconciler compare the stored result with the action.
     pub read_back: bool,
 }
 
+#[expect(deprecated)]
 impl Outcome {
     /// An outcome that the caller does not know for certain.
     pub fn new(state: EffectState, detail: impl Into<String>) -> Self {

@@ -18,6 +18,7 @@ use crate::{
 pub(crate) fn needs(attempt: &Attempt, offer: &Offer, mode: Mode) -> Vec<Need> {
     let offered = match offer {
         Offer::Pass { pass, source, .. } => Some((pass, *source)),
+        #[expect(deprecated)]
         Offer::Presumed(pass) => Some((pass, PassSource::Inline)),
         Offer::Refusal { .. } if mode == Mode::Shadow => None,
         Offer::Refusal { .. } => return Vec::new(),
@@ -50,6 +51,7 @@ impl Batch<'_> {
             Offer::Pass { pass, source, replaceable } => {
                 self.judge(attempt, pass, *source, *replaceable)
             }
+            #[expect(deprecated)]
             Offer::Presumed(pass) => {
                 if self.status.may_have_candidates(attempt)
                     || !self.facts.open(attempt.lookup_key)?.is_empty()
