@@ -74,3 +74,9 @@ def test_a_keyed_retry_of_a_large_write_is_answered_though_policy_now_denies_it(
     assert (again.status, again.receipt) == (201, first.receipt)
     assert gate.put(f"{box}/x", body, {"Idempotency-Key": "two"}).verdict == (403, "policy_denied")
     assert len(upstream.writes()) == 1
+
+
+def test_shadow_mode_forwards_a_large_write_whose_key_is_repeated(new_gate, upstream, box):
+    gate, body = new_gate(mode="shadow").start(), b"x" * (3 << 20)
+    assert gate.put(f"{box}/x", body, {"Idempotency-Key": "one", "idempotency-key": "two"}).status == 201
+    assert len(upstream.writes()) == 1
