@@ -8,7 +8,7 @@ use gate_core::record::{Answer, PassSource};
 use gate_core::{Reason, SignedPass, Verdict, VerifiedPass};
 use issuer::protocol::MintRequest;
 
-use super::mint::{Passes, REVIEW_POLL};
+use super::mint::{Passes, check_caller};
 use super::{Call, Gone, Intent, Recorder};
 use crate::config::Config;
 use crate::spool::Body;
@@ -268,15 +268,8 @@ impl Search<'_> {
     }
 
     async fn offer(&mut self, pass: &VerifiedPass, source: PassSource, replaceable: bool) -> Ruled {
-        // A part of a batch may get its turn long after the caller has given up.
-        if let Some(approval) = &pass.authority.approval
-            && self.call.buffered.elapsed() > REVIEW_POLL
-            && (self.gone)()
-        {
-            let detail = "it is approved, but its caller has hung up";
-            let verdict =
-                Verdict::new(Reason::ApprovalRequired, detail).with_review(&approval.review);
-            return self.decline(verdict, source).await;
+        if let Err(verdict) = check_caller(self.call, pass, self.gone) {
+            return self.decline(verdict, PassSource::None).await;
         }
         let timer = self.passes.metrics.commit.start_timer();
         let ruling = self

@@ -14,7 +14,7 @@ use gate_core::{
 use issuer::protocol::{MintRequest, ReviewRef};
 use serde::Deserialize;
 
-use super::mint::{PASS_HEADER, Passes};
+use super::mint::{PASS_HEADER, Passes, check_caller};
 use super::{Call, Gate, Origin, Recorder};
 use crate::config::{Config, Size};
 use crate::destination::Destinations;
@@ -121,7 +121,9 @@ impl Control {
             scope: wanted.scope.clone(),
             ..self.passes.request(call, &action, destination.is_reviewable(&action))
         };
-        let minted = self.passes.mint(call, request, &mut || client.is_gone()).await;
+        let gone = &mut || client.is_gone();
+        let minted = self.passes.mint(call, request, gone).await;
+        let minted = minted.and_then(|pass| check_caller(call, &pass, gone).map(|()| pass));
         Ok(match async { self.keep(minted?).await }.await {
             Ok(reply) => reply,
             Err(verdict) => {

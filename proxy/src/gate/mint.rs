@@ -18,7 +18,7 @@ use crate::service::metrics::GateMetrics;
 use crate::wire::net::Drain;
 
 pub const PASS_HEADER: &str = "x-zerogate-pass";
-pub(super) const REVIEW_POLL: Duration = Duration::from_millis(200);
+const REVIEW_POLL: Duration = Duration::from_millis(200);
 
 pub(super) struct Passes {
     pub ledger: Arc<Ledger>,
@@ -122,6 +122,18 @@ impl Passes {
             }
         }
         false
+    }
+}
+
+/// Refuses an approved pass whose caller has waited and hung up. A part of a batch may get its
+/// turn long after that.
+pub(super) fn check_caller(call: Call, pass: &VerifiedPass, gone: Gone) -> Result<(), Verdict> {
+    match &pass.authority.approval {
+        Some(approval) if call.buffered.elapsed() > REVIEW_POLL && gone() => {
+            let detail = "it is approved, but its caller has hung up";
+            Err(Verdict::new(Reason::ApprovalRequired, detail).with_review(&approval.review))
+        }
+        _ => Ok(()),
     }
 }
 
