@@ -17,16 +17,6 @@ use super::say;
 use crate::config::{Endpoint, Span};
 use crate::wire::split_authority;
 
-/// Variables through which the Azure SDKs find a credential.
-const CREDENTIAL_VARIABLES: [&str; 7] = [
-    "AZURE_CLIENT_CERTIFICATE_PATH",
-    "AZURE_CLIENT_SECRET",
-    "AZURE_FEDERATED_TOKEN_FILE",
-    "AZURE_STORAGE_ACCOUNT_KEY",
-    "AZURE_STORAGE_KEY",
-    "AZURE_STORAGE_SAS_TOKEN",
-    "IDENTITY_HEADER",
-];
 /// A DNS query for the address of `test.`, which no resolver passes on.
 const DNS_QUERY: &[u8] = b"zg\x01\0\0\x01\0\0\0\0\0\0\x04test\0\0\x01\0\x01";
 
@@ -107,16 +97,7 @@ impl Doctor {
 }
 
 fn no_credentials() -> Finding {
-    let value = |name: &str| std::env::var(name).unwrap_or_default();
-    let mut set: Vec<_> =
-        CREDENTIAL_VARIABLES.into_iter().filter(|name| !value(name).is_empty()).collect();
-    let connection = "AZURE_STORAGE_CONNECTION_STRING";
-    set.extend(
-        ["AccountKey=", "SharedAccessSignature="]
-            .iter()
-            .any(|part| value(connection).contains(part))
-            .then_some(connection),
-    );
+    let set = crate::destination::credentials_in_environment();
     if set.is_empty() {
         Ok("no Azure credential is in the environment".into())
     } else {

@@ -26,7 +26,8 @@ use self::blob::Blob;
 pub use self::blob::protocol::{add_implied, error_message as refusal_message};
 pub use self::delivery::{Delivery, Finding, Meaning};
 pub use self::settings::{
-    Upstreams, check, configured, governed_hosts, is_name_of, side_name, with_side_names,
+    Upstreams, check, configured, credentials_in_environment, governed_hosts, is_name_of,
+    side_name, with_side_names,
 };
 use crate::config::Config;
 use crate::gate::{Call, Gate, Gone};

@@ -41,3 +41,8 @@ pub fn with_side_names(hosts: &[String]) -> Vec<String> {
 pub fn is_name_of(name: &str, host: &str) -> bool {
     blob::config::is_name_of(name, host)
 }
+
+/// The variables of this process that hold a credential for some destination.
+pub fn credentials_in_environment() -> Vec<&'static str> {
+    blob::config::credentials_in_environment()
+}

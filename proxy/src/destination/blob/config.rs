@@ -110,3 +110,24 @@ pub fn is_name_of(account: &str, host: &str) -> bool {
     let storage = |label| matches!(label, "blob" | "dfs" | "file" | "queue" | "table" | "web");
     host.split(['.', '-']).next() == Some(account) && host.split('.').any(storage)
 }
+
+/// Variables through which the Azure SDKs find a credential.
+const CREDENTIAL_VARIABLES: [&str; 7] = [
+    "AZURE_CLIENT_CERTIFICATE_PATH",
+    "AZURE_CLIENT_SECRET",
+    "AZURE_FEDERATED_TOKEN_FILE",
+    "AZURE_STORAGE_ACCOUNT_KEY",
+    "AZURE_STORAGE_KEY",
+    "AZURE_STORAGE_SAS_TOKEN",
+    "IDENTITY_HEADER",
+];
+
+pub fn credentials_in_environment() -> Vec<&'static str> {
+    let value = |name: &str| std::env::var(name).unwrap_or_default();
+    let connection = "AZURE_STORAGE_CONNECTION_STRING";
+    let has_secret = ["AccountKey=", "SharedAccessSignature="]
+        .iter()
+        .any(|part| value(connection).contains(part));
+    let set = CREDENTIAL_VARIABLES.into_iter().filter(|name| !value(name).is_empty());
+    set.chain(has_secret.then_some(connection)).collect()
+}
