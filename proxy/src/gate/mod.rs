@@ -36,6 +36,8 @@ use crate::spool::Body;
 use crate::wire::net::Drain;
 use crate::wire::{Head, Problem, Reply};
 
+const KEY_HEADER: &str = "idempotency-key";
+
 /// One request of an authenticated holder. A batch makes one for each part.
 #[derive(Clone, Copy)]
 pub struct Call<'a> {
@@ -124,9 +126,14 @@ impl Gate {
 }
 
 impl Call<'_> {
+    /// Whether it may be a retry by key. Unlike [`note`](Self::note), this judges no header.
+    pub fn names_a_key(&self) -> bool {
+        self.head.values(KEY_HEADER).next().is_some()
+    }
+
     /// What is recorded about the request besides its action.
     pub fn note(&self, api_version: Option<&str>) -> Result<RequestNote, Problem> {
-        let key = self.head.single("idempotency-key")?.filter(|key| !key.is_empty());
+        let key = self.head.single(KEY_HEADER)?.filter(|key| !key.is_empty());
         Ok(RequestNote {
             api_version: api_version.map(str::to_owned),
             idempotency_key: key.map(Digest::of),

@@ -119,7 +119,7 @@ impl Blocks {
                 entries: &entries,
                 digest: list.sha256(),
                 encryption: request.map(Request::encryption),
-                keyed: call.head.values("idempotency-key").next().is_some(),
+                keyed: call.names_a_key(),
             },
         )?;
         Ok((Picked { entries, staged, turn }, content))

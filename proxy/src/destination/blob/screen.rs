@@ -44,7 +44,7 @@ pub(super) async fn early_refusal(
             let verdict =
                 denial(&action, if length.is_some() { Known::Head } else { Known::Place }).await;
             // Only the content shows whether it is the retry of a write that an older policy permitted.
-            let keyed = call.head.values("idempotency-key").next().is_some();
+            let keyed = call.names_a_key();
             (action, verdict.filter(|verdict| !(keyed && verdict.reason == Reason::PolicyDenied)))
         }
         _ => return Ok(None),
