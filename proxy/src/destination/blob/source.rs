@@ -27,7 +27,7 @@ pub(super) async fn bind(
     if actions.gate.screening.is_prepared(&attempt).await {
         return Ok(request);
     }
-    match bind_for_review(actions, call, request.clone()).await {
+    match as_policy_needs(actions, call, request.clone(), attempt.action()).await {
         // The retry of a move finds its source gone, and its key still has an answer.
         Err(_) if actions.gate.screening.has_used_key(&attempt).await => Ok(request),
         bound => bound,
@@ -41,7 +41,17 @@ pub(super) async fn bind_for_review(
     request: Request,
 ) -> Result<Request, Problem> {
     let Some(action) = unbound(actions, &request)? else { return Ok(request) };
-    match actions.gate.screening.ask(call, &action, Known::Everything).await {
+    as_policy_needs(actions, call, request, &action).await
+}
+
+/// `action` is the request's, with its source unbound.
+async fn as_policy_needs(
+    actions: &Actions,
+    call: Call<'_>,
+    request: Request,
+    action: &Action,
+) -> Result<Request, Problem> {
+    match actions.gate.screening.ask(call, action, Known::Everything).await {
         Ok(screened) if screened.review => with_source_state(actions, request).await,
         // The list that commits a copied block may need a person, though the block does not.
         Ok(_) if request.operation.handling == Handling::CopyBlock => {
